@@ -1,0 +1,1 @@
+"""Where data enter: files and tables become clean pandas columns."""

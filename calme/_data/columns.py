@@ -1,0 +1,144 @@
+"""Give a column one of three plain types: float64, boolean or categorical.
+
+Every column that a model uses passes through here, whatever table or file it came in.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from calme._errors import DataError
+from calme._messages import Notes, listing
+
+#: Text that stands for a missing value among numbers.
+MISSING_TEXT = frozenset({"", ".", "NA", "N/A", "n/a", "NaN", "nan", "#N/A", "NULL"})
+
+_DATE_KINDS = frozenset({"date", "datetime", "datetime64", "period", "time"})
+_DURATION_KINDS = frozenset({"timedelta", "timedelta64"})
+
+
+def describe_row(index: pd.Index, position: int) -> str:
+    """How messages name a row: by its label in the user's table."""
+    return f"row {index[position : position + 1].tolist()[0]}"
+
+
+def as_variable(column: pd.Series) -> pd.Series:
+    """The column as numbers or booleans if it holds them, and else as categories."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return as_labels(column)
+    if types.is_bool_dtype(column.dtype):
+        return column.astype("boolean")
+    if types.is_numeric_dtype(column.dtype) and not types.is_complex_dtype(column):
+        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        return pd.Series(values, index=column.index, name=column.name, copy=False)
+    codes, distinct = _factorize(column)
+    kind = types.infer_dtype(distinct)
+    if kind == "boolean":
+        return column.astype(object).astype("boolean")
+    if kind in _DATE_KINDS | _DURATION_KINDS:
+        raise _date_error(str(column.name), duration=kind in _DURATION_KINDS)
+    return _numbers_or_labels(column, codes, distinct)
+
+
+def as_labels(column: pd.Series) -> pd.Series:
+    """The column as categories: in its own order if it has one, and else sorted."""
+    codes, distinct = _factorize(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        order = np.argsort(column.cat.categories.get_indexer(distinct))
+    else:
+        order = sorting_order(distinct)
+    levels = pd.Index([_whole(level) for level in distinct[order]], dtype=object)
+    rank = np.append(np.argsort(order), -1)
+    labels = pd.Categorical.from_codes(rank[codes], categories=levels)
+    blank = [level for level in levels if isinstance(level, str) and not level.strip()]
+    return pd.Series(
+        labels.remove_categories(blank), index=column.index, name=column.name
+    )
+
+
+def as_ids(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each row's subject (-1 if missing), and the ids as the user wrote them."""
+    codes, distinct = pd.factorize(column)
+    ids = pd.Index(distinct, name=column.name)
+    if not types.is_numeric_dtype(ids.dtype):
+        blank = [k for k, i in enumerate(ids) if isinstance(i, str) and not i.strip()]
+        codes = np.where(np.isin(codes, blank), -1, codes)
+    return codes, ids
+
+
+def id_text(subject: object) -> str:
+    """An id as text: the same for 7, 7.0 and "7", and another for "007"."""
+    return str(_whole(subject))
+
+
+def sorting_order(labels: pd.Index | np.ndarray) -> np.ndarray:
+    """The order that sorts labels; by their text when numbers and text are mixed."""
+    try:
+        return np.asarray(labels.argsort())
+    except TypeError:
+        return np.argsort([str(label) for label in labels])
+
+
+def warn_of_twin_levels(column: pd.Series, notes: Notes) -> None:
+    """Warn of levels, such as ``Male`` and ``male``, that are probably one."""
+    spellings = defaultdict(list)
+    for level in column.cat.categories:
+        spellings["".join(str(level).split()).casefold()].append(level)
+    for twins in spellings.values():
+        if len(twins) > 1:
+            notes.warn(
+                f"Column '{column.name}' has the levels {listing(twins)}, which differ "
+                "only in case or spaces. They are kept apart; if they are one level, "
+                "spell them alike."
+            )
+
+
+def _factorize(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        codes, distinct = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"Column '{column.name}' holds lists or other containers. "
+            "Give it one number or one label in each row."
+        ) from None
+    return codes, np.asarray(distinct.astype(object))
+
+
+def _whole(level: object) -> object:
+    """2.0 as 2, so that a missing value in a column does not rename its levels."""
+    return int(level) if isinstance(level, float) and level.is_integer() else level
+
+
+def _numbers_or_labels(
+    column: pd.Series, codes: np.ndarray, distinct: np.ndarray
+) -> pd.Series:
+    """Decide whether text is numbers, labels, or numbers spoiled by stray text."""
+    text = pd.Series([str(value).strip() for value in distinct], dtype=object)
+    numbers = pd.to_numeric(text, errors="coerce").to_numpy(dtype=np.float64)
+    is_number = ~np.isnan(numbers)
+    is_stray = ~is_number & ~text.isin(MISSING_TEXT).to_numpy()
+    if not is_stray.any():
+        values = np.append(numbers, np.nan)[codes]
+        return pd.Series(values, index=column.index, name=column.name)
+    rows = np.bincount(codes[codes >= 0])
+    if is_number.sum() < 2 and rows[is_number].sum() < rows[is_stray].sum():
+        return as_labels(column)
+    position = int(np.argmax(np.append(is_stray, False)[codes]))
+    raise DataError(
+        f"Column '{column.name}' holds numbers, but "
+        f"{describe_row(column.index, position)} has the text "
+        f"'{distinct[codes[position]]}'. Replace it with a number or a missing value, "
+        f"or write C({column.name}) if the column is a factor."
+    )
+
+
+def _date_error(name: str, *, duration: bool) -> DataError:
+    column = f"data[{name!r}]"
+    elapsed = column if duration else f"({column} - {column}.min())"
+    return DataError(
+        f"Column '{name}' holds {'durations' if duration else 'dates or times'}, and "
+        f"a model needs numbers. Convert it first, for example to days with "
+        f"{elapsed}.dt.days, or write C({name}) for one level per value."
+    )

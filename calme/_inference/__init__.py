@@ -1,0 +1,1 @@
+"""Standard errors and tests: the bootstrap driver and the sandwiches."""

@@ -1,0 +1,1 @@
+"""The public model functions: check the options, design, estimate, label."""

@@ -1,0 +1,1 @@
+"""Array routines that the models share. They know nothing of formulas."""

@@ -1,0 +1,114 @@
+"""Minimise the deviance of a block of problems over Λ = LL', without bounds.
+
+L is factored afresh at each step with the largest pivot first. Then a variance that
+vanishes is always a trailing diagonal entry, where the minimum is an ordinary quadratic
+one, and Newton's method reaches the boundary as fast as it does the interior.
+"""
+
+import numpy as np
+
+from calme._arrays import Array
+from calme._numerics import batched
+from calme._numerics.mixed.deviance import Block, Evaluation, evaluate
+
+#: Stop when a step promises to lower the deviance by less than this.
+_TOLERANCE = 1e-10
+#: The promise that still counts as converged when rounding error stalls the search.
+_STALLED_TOLERANCE = 1e-5
+#: No entry of L moves by more than this many times its natural size in one step.
+_LONGEST_STEP = 2.0
+#: Beyond this Λ the residual variance is vanishing, and the likelihood has no maximum.
+_LARGEST_VARIANCE = 1e12
+_MAX_STEPS = 200
+
+
+def minimise(
+    block: Block, start: Array, pattern: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return each problem's Λ, deviance, F⁻¹ and convergence flag, batch last."""
+    cov = start.copy()
+    deviance = np.full(len(block.dof), np.inf)
+    inverse_factor = np.full(block.within.shape, np.nan)
+    converged = np.zeros(len(deviance), dtype=bool)
+
+    active, trial = np.arange(len(deviance)), start
+    factor, step = np.zeros_like(start), np.zeros_like(start)
+    promise = np.full(len(active), np.inf)
+    for _ in range(_MAX_STEPS):
+        at_trial = evaluate(block, trial)
+        slack = 1e-13 * (np.abs(at_trial.deviance) + block.dof)
+        better = at_trial.deviance <= deviance[active] + slack
+        flat = at_trial.deviance >= deviance[active] - slack
+        accepted = active[better]
+        cov[..., accepted] = trial[..., better]
+        deviance[accepted] = at_trial.deviance[better]
+        inverse_factor[..., accepted] = at_trial.inverse_factor[..., better]
+
+        new_factor, new_step, new_promise = _newton_step(at_trial, trial, pattern)
+        factor = np.where(better, new_factor, factor)
+        step = np.where(better, new_step, step / 3)
+        promise = np.where(better, new_promise, promise)
+
+        done = (promise < _TOLERANCE) | (flat & (promise < _STALLED_TOLERANCE))
+        lost = batched.diagonal(trial).max(axis=0) > _LARGEST_VARIANCE
+        converged[active] = done & ~lost
+        going = ~done & ~lost & (np.abs(step).max(axis=(0, 1)) > 1e-12)
+        if not going.any():
+            break
+        if not going.all():
+            block, active, promise = block.select(going), active[going], promise[going]
+            factor, step = (
+                factor.compress(going, axis=-1),
+                step.compress(going, axis=-1),
+            )
+        trial = np.einsum("ikb,jkb->ijb", factor + step, factor + step)
+    return cov, deviance, inverse_factor, converged
+
+
+def _newton_step(
+    at: Evaluation, cov: Array, pattern: Array
+) -> tuple[Array, Array, Array]:
+    """L, the step to add to it, and the fall in deviance that the step promises."""
+    factor, pivots = batched.pivoted_cholesky(cov)
+    rows, columns = np.tril_indices(len(cov))
+    free = np.einsum("itb,ij,jtb->tb", pivots[:, rows], pattern, pivots[:, columns])
+    # Parameter t adds `moves[:, t]` to column `columns[t]` of L. Its unit is the SD of
+    # its row given the earlier pivots, so that the steps suit any size of Λ.
+    units = np.sqrt(np.einsum("ijb,ijb->jb", factor, pivots) ** 2 + 0.1)
+    moves = pivots[:, rows] * (units[rows] * free)
+    directions = np.einsum("atb,ctb->tacb", moves, factor[:, columns])
+    directions += directions.swapaxes(1, 2).copy()
+
+    gradient = np.einsum("tacb,acb->tb", directions, at.gradient)
+    bend = batched.gram(moves, np.einsum("acb,ctb->atb", at.gradient, moves))
+    hessian = at.curvature(directions)
+    hessian += 2 * bend * (columns[:, None] == columns)[..., None]
+    batched.diagonal(hessian)[...] += 1 - free
+
+    change, promise = _descend(gradient, hessian)
+    change /= np.maximum(np.abs(change).max(axis=0) / _LONGEST_STEP, 1)
+    step = np.einsum("atb,tc->acb", moves * change, np.eye(len(cov))[columns])
+    return factor, step, promise
+
+
+def _descend(gradient: Array, hessian: Array) -> tuple[Array, Array]:
+    """Newton's step, turned downhill wherever the Hessian is not positive definite."""
+    lower = batched.cholesky(hessian)
+    inverse = batched.triangular_inverse(lower)
+    half = np.einsum("tub,ub->tb", inverse, gradient)
+    change = -np.einsum("tub,tb->ub", inverse, half)
+    promise = (half**2).sum(axis=0) / 2
+
+    shares = batched.pivot_shares(hessian, lower)
+    awkward = (shares.min(axis=0) < 1e-9) & np.isfinite(hessian).all(axis=(0, 1))
+    if awkward.any():
+        values, vectors = np.linalg.eigh(np.moveaxis(hessian[..., awkward], -1, 0))
+        slope = np.einsum("btu,tb->bu", vectors, gradient[:, awkward])
+        length = np.abs(slope) / np.maximum(np.abs(values), 1e-7)
+        # At a saddle, such as a zero variance that should grow, the slope is zero.
+        length = np.where(values < -1e-6, np.clip(length, 0.3, 1.0), length)
+        downhill = np.where(slope > 0, -length, length)
+        change[:, awkward] = np.einsum("btu,bu->tb", vectors, downhill)
+        gain = length * np.abs(slope) - np.minimum(values, 0) * length**2
+        promise[awkward] = gain.sum(axis=1) / 2
+    return change, promise

@@ -1,0 +1,1 @@
+"""Tables and plots. They are handed labelled numbers, and know no model."""

@@ -1,0 +1,54 @@
+"""Write numbers with the digits that their size and their precision call for."""
+
+import math
+
+#: Numbers outside this range are written with an exponent.
+_SMALLEST, _LARGEST = 1e-5, 1e9
+
+
+def number(value: float, digits: int = 4) -> str:
+    """``value`` to ``digits`` significant digits; a missing value is blank."""
+    return alike(value, scale=abs(value), digits=digits)[0]
+
+
+def with_error(estimate: float, error: float, *others: float) -> list[str]:
+    """An estimate, its SE and related numbers, all rounded to the same place.
+
+    The place shows four digits of the estimate, but from two to three of the SE.
+    """
+    if not (math.isfinite(error) and error > 0):
+        return alike(estimate, error, *others, scale=abs(estimate))
+    size = max(abs(estimate), error)
+    lead = _magnitude(size) - _magnitude(error)
+    digits = min(max(4, lead + 2), lead + 3, 8)
+    return alike(estimate, error, *others, scale=size, digits=digits)
+
+
+def alike(*values: float, scale: float, digits: int = 4) -> list[str]:
+    """Round all ``values`` to the place that shows ``digits`` digits of ``scale``."""
+    if not (math.isfinite(scale) and scale > 0):
+        return [
+            f"{value:.{digits}g}" if math.isfinite(value) else "" for value in values
+        ]
+    if _SMALLEST <= scale < _LARGEST:
+        form = f"z.{max(digits - 1 - _magnitude(scale), 0)}f"
+    else:
+        form = ".2e"
+    return [format(value, form) if math.isfinite(value) else "" for value in values]
+
+
+def statistic(value: float) -> str:
+    """A z, t or correlation."""
+    if not math.isfinite(value):
+        return ""
+    return f"{value:z.2f}" if abs(value) < 1e5 else f"{value:.1e}"
+
+
+def p_value(value: float) -> str:
+    if not math.isfinite(value):
+        return ""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _magnitude(value: float) -> int:
+    return math.floor(math.log10(value) + 1e-9)

@@ -1,0 +1,1 @@
+"""The fit objects: estimates with their labels."""
