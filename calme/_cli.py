@@ -11,7 +11,7 @@ import pandas as pd
 
 import calme
 from calme import _flags, _options
-from calme._data.files import read_table
+from calme._data.files import read_for_model
 from calme._errors import CalmeError, CalmeWarning, DataError
 from calme._messages import listing, suggestion
 from calme._report import records
@@ -72,7 +72,7 @@ def _load(name: str, reading: dict[str, Any]) -> pd.DataFrame:
             f"'{name}' is neither a file nor a bundled data set."
             f"{suggestion(name, bundled)} Those are {listing(bundled)}."
         )
-    return read_table(name, **reading)
+    return read_for_model(name, **reading)
 
 
 def _check_figure_path(path: Path) -> None:

@@ -46,6 +46,10 @@ def _one_or_several(text: str) -> Any:
     return values if len(values) > 1 else values[0]
 
 
+def _character(text: str) -> str:
+    return "\t" if text in (r"\t", "tab") else text
+
+
 def _names(text: str) -> list[str]:
     try:
         return split(text, ",")[::2]
@@ -105,7 +109,16 @@ MODEL_FLAGS = {
     },
 }  # fmt: skip
 
-READER_FLAGS: dict[str, dict[str, Any]] = {}
+READER_FLAGS = {
+    "sheet": _flag("NAME", "a worksheet, or a data frame in an .RData file"),
+    "encoding": _flag("NAME", "such as cp1250"),
+    "sep": _flag("CHAR", r"the separator of fields; \t for a tab", _character),
+    "decimal": _flag("CHAR", "the decimal mark, . or ,"),
+    "header_row": _flag("N", "the row of the column names, counted from 1", int),
+    "skip_rows": _flag("N,N", "rows to leave out", _one_or_several),
+    "missing": _flag("CODE", "another code for a missing value", action="append"),
+    "value_labels": _switch("use Stata's and SPSS's labels (the default)"),
+}
 
 _OUTPUT_FLAGS = {
     "format": _flag("NAME", ", ".join(FORMATS), choices=FORMATS, default="text"),

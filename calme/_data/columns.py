@@ -3,25 +3,48 @@
 Every column that a model uses passes through here, whatever table or file it came in.
 """
 
+import re
 from collections import defaultdict
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from calme._data.rows import describe_row, origin_of
 from calme._errors import DataError
 from calme._messages import Notes, listing
 
 #: Text that stands for a missing value among numbers.
-MISSING_TEXT = frozenset({"", ".", "NA", "N/A", "n/a", "NaN", "nan", "#N/A", "NULL"})
+MISSING_TEXT = frozenset(
+    {
+        "",
+        ".",
+        "NA",
+        "N/A",
+        "n/a",
+        "NaN",
+        "nan",
+        "#N/A",
+        "NULL",
+        "null",
+        "<NA>",
+        "#NULL!",
+    }
+)
 
 _DATE_KINDS = frozenset({"date", "datetime", "datetime64", "period", "time"})
 _DURATION_KINDS = frozenset({"timedelta", "timedelta64"})
-
-
-def describe_row(index: pd.Index, position: int) -> str:
-    """How messages name a row: by its label in the user's table."""
-    return f"row {index[position : position + 1].tolist()[0]}"
+_CLOCK = r"\d\d?:\d\d(:\d\d)?"
+_DATE_TEXT = re.compile(
+    rf"(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d\d(\d\d)?"
+    rf"|\d\d?[- ]?[A-Za-z]{{3,9}}[- ]?\d\d(\d\d)?|[A-Za-z]{{3,9}} \d\d?, \d{{4}})"
+    rf"([ T]{_CLOCK}.*)?|{_CLOCK}"
+)
+#: Numbers with a decimal comma or with thousands marks, which only files may have.
+_NUMBER_TEXT = re.compile(r"[-+\u2212]?\d+([.,'\s]\d{3})*([.,]\d+)?")
+#: Numbers with a unit or a sign, as in 12 kg, $5 or <0.1. A few, as doses, are levels.
+_MEASUREMENT = re.compile(r"[^\w\s]{0,2}\s?\d[\d.,]*\s?(\D\S{0,11})?")
+_FEW_LEVELS = 12
 
 
 def as_variable(column: pd.Series) -> pd.Series:
@@ -124,18 +147,35 @@ def _numbers_or_labels(
         return pd.Series(values, index=column.index, name=column.name)
     rows = np.bincount(codes[codes >= 0])
     if is_number.sum() < 2 and rows[is_number].sum() < rows[is_stray].sum():
-        return as_labels(column)
+        stray = text[is_stray]
+        if _mostly(stray, _DATE_TEXT):
+            raise _date_error(str(column.name), text=stray.iloc[0])
+        in_words = len(stray) > _FEW_LEVELS and _mostly(stray, _MEASUREMENT)
+        if not (in_words or _mostly(stray, _NUMBER_TEXT)):
+            return as_labels(column)
     position = int(np.argmax(np.append(is_stray, False)[codes]))
     raise DataError(
         f"Column '{column.name}' holds numbers, but "
-        f"{describe_row(column.index, position)} has the text "
+        f"{describe_row(column.index, position, origin_of(column))} has the text "
         f"'{distinct[codes[position]]}'. Replace it with a number or a missing value, "
         f"or write C({column.name}) if the column is a factor."
     )
 
 
-def _date_error(name: str, *, duration: bool) -> DataError:
+def _mostly(text: pd.Series, pattern: re.Pattern[str]) -> bool:
+    sample = text.iloc[:1000]
+    return 2 * sum(pattern.fullmatch(cell) is not None for cell in sample) > len(sample)
+
+
+def _date_error(name: str, *, duration: bool = False, text: str = "") -> DataError:
     column = f"data[{name!r}]"
+    if text:
+        return DataError(
+            f"Column '{name}' holds dates or times as text, such as '{text}', and a "
+            f"model needs numbers. Convert it first: dates = pd.to_datetime({column}, "
+            "format=...), and then (dates - dates.min()).dt.days gives days. Or write "
+            f"C({name}) for one level per value."
+        )
     elapsed = column if duration else f"({column} - {column}.min())"
     return DataError(
         f"Column '{name}' holds {'durations' if duration else 'dates or times'}, and "

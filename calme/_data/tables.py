@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import narwhals as nw
 import pandas as pd
 
-from calme._data.files import read_table
+from calme._data.files import read_for_model
 from calme._errors import DataError
 
 #: A pandas, polars or Arrow table, a dict of columns, or the path of a file.
@@ -17,7 +17,7 @@ Data: TypeAlias = Any
 def as_table(data: Data) -> pd.DataFrame:
     """A table with text column names. It may share memory with ``data``: read only."""
     if isinstance(data, str | os.PathLike):
-        table = read_table(data)
+        table = read_for_model(data)
     elif isinstance(data, pd.DataFrame):
         table = data
     elif isinstance(data, Mapping):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from calme._arrays import Array
 from calme._data.columns import as_ids, as_labels, as_variable, warn_of_twin_levels
+from calme._data.rows import origin_of
 from calme._design.expressions import Column, Expression
 from calme._design.ordering import order_rows, order_subjects
 from calme._design.sample import Sample
@@ -64,12 +65,13 @@ def model_frame(
     rows = int(used.sum())
     order, rank = order_rows(map(_sortable, columns.values()), rows)
     if codes is None or ids is None:
-        return Frame(
-            columns, Sample(table.index, used, order, Groups.of_one(rows), None)
-        )
-    order, subjects = order_subjects(rank, codes[used])
-    groups = Groups.from_sizes(np.bincount(codes[used])[subjects])
-    return Frame(columns, Sample(table.index, used, order, groups, ids[subjects]))
+        groups = Groups.of_one(rows)
+    else:
+        order, subjects = order_subjects(rank, codes[used])
+        groups = Groups.from_sizes(np.bincount(codes[used])[subjects])
+        ids = ids[subjects]
+    sample = Sample(table.index, used, order, groups, ids, origin_of(table))
+    return Frame(columns, sample)
 
 
 def prediction_frame(table: pd.DataFrame, variables: Iterable[Expression]) -> Frame:
@@ -81,7 +83,9 @@ def prediction_frame(table: pd.DataFrame, variables: Iterable[Expression]) -> Fr
     for values in columns.values():
         used &= values.notna().to_numpy()
     rows = int(used.sum())
-    sample = Sample(table.index, used, np.arange(rows), Groups.of_one(rows), None)
+    sample = Sample(
+        table.index, used, np.arange(rows), Groups.of_one(rows), None, origin_of(table)
+    )
     return Frame(_subset(columns, used), sample)
 
 

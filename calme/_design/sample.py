@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from calme._arrays import Array
-from calme._data.columns import describe_row, id_text, sorting_order
+from calme._data.columns import id_text, sorting_order
+from calme._data.rows import Origin, describe_row
 from calme._numerics.groups import Groups
 
 
@@ -23,6 +24,7 @@ class Sample:
     order: Array  #: (rows,) position among the used rows of each model row
     groups: Groups
     ids: pd.Index | None  #: the subjects' ids, in model order
+    origin: Origin | None = None  #: the file that the table was read from
 
     @property
     def rows(self) -> int:
@@ -34,7 +36,7 @@ class Sample:
 
     def describe(self, row: int) -> str:
         """A model row, as the user knows it."""
-        return describe_row(self.index[self.used], int(self.order[row]))
+        return describe_row(self.index[self.used], int(self.order[row]), self.origin)
 
     def by_row(self, values: Array, name: str | None = None) -> pd.Series:
         """Label one value per model row, in the order of the user's table."""
