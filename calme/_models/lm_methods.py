@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
+
 from calme._arrays import Array
 from calme._design.checks import check_matrix
 from calme._design.distortion import Distortion
@@ -14,9 +16,10 @@ from calme._estimators.averaging import BinFits
 from calme._estimators.binned_linear import BinnedLinear
 from calme._estimators.curves import Curves, CurveSmoother
 from calme._estimators.least_squares import LeastSquares
+from calme._estimators.local_linear import LocalLinear, bandwidth_by_gcv
 from calme._inference import sandwich
 from calme._messages import Notes
-from calme._models import confounding
+from calme._models import confounding, local_checks
 from calme._numerics.binning import BinRule
 
 
@@ -78,6 +81,36 @@ def _by_bins(setting: Setting) -> Estimate:
     )
 
 
+def _by_local_lines(setting: Setting) -> Estimate:
+    data, distortion = setting.binned.data, setting.distortion
+    local_checks.refuse_categorical(distortion, "bins")
+    rows, unknowns = len(data.y), 2 * data.x.shape[1]
+    if rows <= unknowns:
+        raise DataError(
+            f"Too few rows for method='local': each window has {unknowns} unknowns, "
+            f"and the data have {rows} complete rows. Use fewer terms."
+        )
+    sample = LocalLinear.of(data, np.arange(rows), safeguards=True)
+    bandwidth = setting.bandwidth or bandwidth_by_gcv([sample])
+    fit = sample.fit(bandwidth)
+    local_checks.report_singular([fit], distortion, setting.notes, safeguards=True)
+    source = "" if setting.bandwidth else ", by GCV"
+    return Estimate(
+        f"local-linear fits, averaged (bandwidth {bandwidth:.3g}{source})",
+        fit.coefficients,
+        partial(_local_replicate, sample, bandwidth, bool(fit.undetermined)),
+        function=fit.local.at,
+    )
+
+
+def _local_replicate(
+    sample: LocalLinear, bandwidth: float, warned: bool, counts: Array
+) -> Array:
+    """A resample with a singular window fails, unless the fit has warned of its own."""
+    coefficients, undetermined = sample.replicate(bandwidth, counts[:, sample.rows])
+    return np.where(warned | (undetermined == 0)[:, None], coefficients, np.nan)
+
+
 def _by_curves(setting: Setting) -> Estimate:
     smoother = setting.smoother
     restored = confounding.restore_directly(
@@ -112,6 +145,7 @@ def _by_division(setting: Setting) -> Estimate:
 
 METHODS: dict[str, Callable[[Setting], Estimate]] = {
     "bins": _by_bins,
+    "local": _by_local_lines,
     "direct": _by_curves,
     "division": _by_division,
 }

@@ -1,4 +1,4 @@
-"""The kernel smoother: local polynomials, for many replicates at once."""
+"""Local lines on a short grid of points, with any kernel, for many replicates at once."""
 
 from collections.abc import Callable
 
