@@ -51,29 +51,25 @@ def conditioned_root(score: scores.Score, cohort: Cohort) -> Array | None:
     """(θ, σ²) of the sufficiency or the conditional score.
 
     Imprecise subjects wait until the others' root is found, and then gain weight by
-    degrees. If that fails, all subjects go together from the start.
+    degrees. They go along from the start only if the others alone have no GLM: as a
+    second try after a failed search, that route ends at spurious roots.
     """
     precise = cohort.imprecision <= _IMPRECISE
     core = cohort.take(np.flatnonzero(precise))
-    near = _near(core.z, core.x)
-    root = _from_naive(score, core, near)
-    if precise.all():
+    naive = plug_in_root(core, core.x) if core.spare.any() else None
+    if naive is None:
+        core, naive = cohort, plug_in_root(cohort, cohort.x)
+    if naive is None:
+        return None
+    start, near = np.append(naive, core.error_variance), _near(core.z, core.x)
+    root = follow_root(partial(_summed, score, core), start, near)
+    if root is None or len(core.y) == len(cohort.y):
         return root
 
     def admitting(parameters: Array, weight: float) -> tuple[Array, Array]:
         return _summed(score, cohort, parameters, 1.0, np.where(precise, 1, weight))
 
-    if root is not None:
-        root = follow_root(admitting, root, near)
-    return _from_naive(score, cohort, near) if root is None else root
-
-
-def _from_naive(score: scores.Score, cohort: Cohort, near: Nearness) -> Array | None:
-    naive = plug_in_root(cohort, cohort.x)
-    if naive is None:
-        return None
-    start = np.append(naive, cohort.error_variance)
-    return follow_root(partial(_summed, score, cohort), start, near)
+    return follow_root(admitting, root, near)
 
 
 def _summed(
