@@ -2,8 +2,11 @@
 
 With bᵣ(i) the coefficient of column r in the bin of row i, γᵣ = Σ aᵣᵢbᵣ(i) / Σ aᵣᵢ
 (Nguyen, Şentürk and Carroll 2008, equation 13). The weight a is 1 for an undistorted
-column, X̃ for a column with one distorted predictor, and the product of the bin means
-for one with several.
+column, and X̃ for a column with one distorted predictor.
+
+For a column with several, such as x1:x2, b estimates γψ/(φ₁φ₂). There a is the product
+of the bin means, which cancels the φ, and the divisor is n times the product of the
+overall means. Σ a would not do: it carries the mean of φ₁φ₂, which is not 1.
 """
 
 from dataclasses import dataclass
@@ -24,41 +27,44 @@ class Averaging:
     moments: Array  #: (d, r, n) its weighted sums of the distorted predictors
     holds: Array  #: (p, d)
     means: Array  #: (d, b) the bin means of the distorted predictors
-    totals: Array  #: (r, p) Σ a
-    shares: Array  #: (b, p) each bin's share of Σ a
+    overall: Array  #: (d, r) their overall means
+    divisors: Array  #: (r, p)
+    shares: Array  #: (b, p) each bin's Σ a over the divisor
 
     @classmethod
     def of(cls, bins: Bins, mass: Array, moments: Array, holds: Array) -> "Averaging":
-        bin_mass = bins.sum_by_bin(mass)
+        bin_mass, total_mass = bins.sum_by_bin(mass), mass.sum(axis=1)
         sums = np.array([bins.sum_by_bin(moment) for moment in moments])
         means = sums.reshape(len(moments), len(bins)) / bin_mass
-        weights = (product_over(means, holds) * bin_mass).T
-        totals = bins.sum_by_replicate(weights)
-        shares = weights / totals[bins.replicate]
-        return cls(bins, mass, moments, holds, means, totals, shares)
+        overall = moments.sum(axis=2) / total_mass
+        divisors = (product_over(overall, holds) * total_mass).T
+        shares = (product_over(means, holds) * bin_mass).T / divisors[bins.replicate]
+        return cls(bins, mass, moments, holds, means, overall, divisors, shares)
 
     def average(self, bin_coefficients: Array) -> Array:
         """(r, p) from (b, p)."""
         return self.bins.sum_by_replicate(self.shares * bin_coefficients)
 
-    def unit_shares(self) -> Array:
-        """(p, n) each unit's share of Σ a in the first replicate.
+    def influence(self, bin_coefficients: Array) -> Array:
+        """(p, n) how each unit of the one replicate moves γ through the weights."""
+        labels, average = self.bins.labels[0], self.average(bin_coefficients)[0]
+        means = self.means.take(labels, axis=1)
+        rows = [
+            self._weight(holds, means) * bin_coefficients[:, r].take(labels)
+            - self._weight(holds, self.overall) * average[r]
+            for r, holds in enumerate(self.holds)
+        ]
+        return np.array(rows) / self.divisors.T
 
-        A product of bin means is linearised in each of them.
-        """
-        labels, shares = self.bins.labels[0], []
-        for holds in self.holds:
-            factors = np.flatnonzero(holds)
-            share = (
-                (1 - len(factors))
-                * self.means[factors].prod(axis=0)[labels]
-                * self.mass[0]
-            )
-            for k in factors:
-                others = self.means[factors[factors != k]].prod(axis=0)
-                share += others[labels] * self.moments[k, 0]
-            shares.append(share)
-        return np.array(shares) / self.totals[0][:, None]
+    def _weight(self, holds: Array, means: Array) -> Array:
+        """(n,) each unit's a; a product of ``means`` is linearised in each of them."""
+        factors = np.flatnonzero(holds)
+        if len(factors) < 2:
+            return self.moments[factors[0], 0] if len(factors) else self.mass[0]
+        weight = (1 - len(factors)) * means[factors].prod(axis=0) * self.mass[0]
+        for k in factors:
+            weight += means[factors[factors != k]].prod(axis=0) * self.moments[k, 0]
+        return weight
 
 
 @dataclass(frozen=True, eq=False)

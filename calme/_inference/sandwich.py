@@ -51,8 +51,7 @@ def binned_linear_asymptotic(problem: Standardised, fits: LinearBinFits) -> Arra
 
 
 def _sampling_term(fits: BinFits) -> Array:
-    departure = (fits.coefficients - fits.average).T[:, fits.bins.labels[0]]
-    g = departure * fits.averaging.unit_shares()
+    g = fits.averaging.influence(fits.coefficients)
     return g @ g.T
 
 

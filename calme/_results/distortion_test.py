@@ -3,7 +3,6 @@
 import html
 import textwrap
 
-import numpy as np
 import pandas as pd
 
 from calme._arrays import Array
@@ -33,43 +32,44 @@ class DistortionTest(pd.DataFrame):
 def judge(
     terms: tuple[str, ...], statistics: Array, p_values: Array, confounder: str
 ) -> DistortionTest:
-    """The arrays hold the terms' tests, then that of the level at mean predictors."""
+    """The arrays hold the terms' tests, then that of the response at mean predictors.
+
+    Additive distortion can show in that last test or in the intercept's, and either
+    may be much the sharper, so the verdict uses both.
+    """
     table = DistortionTest(
         {"statistic": statistics[:-1], "p_value": p_values[:-1]}, index=list(terms)
     )
-    slopes = table["p_value"].drop("Intercept", errors="ignore")
-    corrected = min(
-        float(np.min(slopes.to_numpy(), initial=1)) * max(len(slopes), 1), 1
-    )
-    evidence = f"({_equals(corrected)}, corrected for {len(slopes)} slopes)"
-    evidence = evidence if len(slopes) > 1 else f"({_equals(corrected)})"
+    is_slope = table.index != "Intercept"
+    slopes = table["p_value"][is_slope]
+    slope_p, of_slopes = _bonferroni(list(slopes))
+    level_p, of_level = _bonferroni([*table["p_value"][~is_slope], p_values[-1]])
     steady = (
-        f"No slope changes detectably with {confounder} {evidence}"
+        f"No slope changes detectably with {confounder} {of_slopes}."
         if len(slopes)
-        else "The model has no slope to tell the two forms apart"
+        else "The model has no slope to tell the two forms apart."
     )
-    level = f"the response at average predictors ({_equals(p_values[-1])})"
-    if corrected < _LEVEL:
+    level = "The level of the response, at zero or at average predictors,"
+    if slope_p < _LEVEL:
         table.verdict = "multiplicative"
-        table.explanation = (
-            f"The data point to multiplicative distortion: the slope of "
-            f"{slopes.idxmin()} changes with {confounder} {evidence}."
+        reason = (
+            f"The slope of {slopes.idxmin()} changes with {confounder} {of_slopes}."
         )
-    elif p_values[-1] < _LEVEL:
+    elif level_p < _LEVEL:
         table.verdict = "additive"
-        table.explanation = (
-            f"The data point to additive distortion. {steady}; what changes is {level}. "
-            "The adjusted coefficients hold under either form."
-        )
+        reason = f"{steady} {level} does change {of_level}."
     else:
         table.verdict = "none"
-        table.explanation = (
-            f"The data point to no distortion. {steady}; nor does {level} change. "
-            "A small study can miss a real one."
-        )
+        reason = f"{steady} {level} is steady {of_level}. A small study can miss much."
+    form = "no" if table.verdict == "none" else table.verdict
+    table.explanation = f"The data point to {form} distortion. {reason}"
     return table
 
 
-def _equals(p: float) -> str:
-    text = p_value(p)
-    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+def _bonferroni(p_values: list[float]) -> tuple[float, str]:
+    """The smallest p-value, corrected for their number; and the same in words."""
+    corrected = min(min(p_values, default=1) * max(len(p_values), 1), 1)
+    text = p_value(corrected)
+    text = f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+    several = f", corrected for {len(p_values)} tests" if len(p_values) > 1 else ""
+    return corrected, f"({text}{several})"
