@@ -23,14 +23,19 @@ _MAX_STEPS = 200
 
 
 def minimise(
-    block: Block, start: Array, pattern: Array
+    block: Block, start: Array, pattern: Array, steps: int | None = None
 ) -> tuple[Array, Array, Array, Array]:
-    """Return each problem's Λ, deviance, F⁻¹ and convergence flag, batch last."""
+    """Return each problem's Λ, deviance, F⁻¹ and convergence flag, batch last.
+
+    With ``steps``, a problem stops once that many steps have lowered its deviance.
+    """
     cov = start.copy()
     deviance = np.full(len(block.dof), np.inf)
     inverse_factor = np.full(block.within.shape, np.nan)
     converged = np.zeros(len(deviance), dtype=bool)
 
+    # The start is accepted like a step, and does not count as one.
+    allowed = np.full(len(deviance), 1 + (steps or _MAX_STEPS))
     active, trial = np.arange(len(deviance)), start
     factor, step = np.zeros_like(start), np.zeros_like(start)
     promise = np.full(len(active), np.inf)
@@ -40,6 +45,7 @@ def minimise(
         better = at_trial.deviance <= deviance[active] + slack
         flat = at_trial.deviance >= deviance[active] - slack
         accepted = active[better]
+        allowed[accepted] -= 1
         cov[..., accepted] = trial[..., better]
         deviance[accepted] = at_trial.deviance[better]
         inverse_factor[..., accepted] = at_trial.inverse_factor[..., better]
@@ -53,6 +59,7 @@ def minimise(
         lost = batched.diagonal(trial).max(axis=0) > _LARGEST_VARIANCE
         converged[active] = done & ~lost
         going = ~done & ~lost & (np.abs(step).max(axis=(0, 1)) > 1e-12)
+        going &= allowed[active] > 0
         if not going.any():
             break
         if not going.all():

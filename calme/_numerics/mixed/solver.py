@@ -66,6 +66,7 @@ def solve(
     dispersion: float | None = None,
     ridge: Array | None = None,
     start: Array | None = None,
+    steps: int | None = None,
 ) -> Solution:
     """Fit every problem in ``batch``. Callers must look at ``converged``.
 
@@ -76,9 +77,11 @@ def solve(
     dispersion
         A fixed σ². By default it is estimated.
     ridge
-        (p, p) added to H.
+        (p, p) or (b, p, p), added to H.
     start
         Λ to start from, (q, q) or (b, q, q). By default the identity.
+    steps
+        The most Newton steps to take, for a caller that iterates and will come back.
     """
     q, problems = subjects.q, len(batch.sizes)
     pattern = np.ones((q, q)) if pattern is None else pattern.astype(np.float64)
@@ -88,7 +91,7 @@ def solve(
         block = _gather(subjects, batch, chosen, reml, dispersion, ridge)
         first = np.ascontiguousarray(np.moveaxis(start[chosen] * pattern, 0, -1))
         with np.errstate(all="ignore"):  # a lost problem is flagged as not converged
-            parts.append(_read_off(block, *minimise(block, first, pattern)))
+            parts.append(_read_off(block, *minimise(block, first, pattern, steps)))
         order.append(chosen)
     joined = (
         np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Solution)
@@ -124,7 +127,8 @@ def _gather(
     between[:, subjects.q :] *= np.sqrt(weights)
     within = np.einsum("jksb,sb->jkb", subjects.within.take(members, axis=-1), weights)
     if ridge is not None:
-        within[:-1, :-1] += ridge[..., None]
+        each = ridge[chosen] if ridge.ndim == 3 else ridge[None]
+        within[:-1, :-1] += np.moveaxis(each, 0, -1)
     dof = (subjects.rows[members] * weights).sum(axis=0) - reml * (len(within) - 1)
     return Block(between, weights, within, dof, reml, dispersion)
 
