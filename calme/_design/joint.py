@@ -93,7 +93,9 @@ def build_joint_design(
 
     row_subjects = link.row_positions(visits.frame.sample)
     subjects = _subject_frame(table, own, row_subjects, visits.ids)
-    _check_enough(len(visits.ids), len(visits.names))
+    _check_enough(
+        len(visits.ids), len(visits.names) + terms.intercept + len(terms.products)
+    )
     y = family_response(response, subjects, family, notes)
     endpoint, used = learn(response, subjects)[0], row_subjects >= 0
     design = JointDesign(
@@ -201,8 +203,8 @@ def _subject_frame(
 def _check_enough(subjects: int, coefficients: int) -> None:
     if subjects <= coefficients + 2:
         raise DataError(
-            f"Too few subjects: {subjects:,} can be used, and {coefficients} or more "
-            "coefficients and the variances need more. Use fewer terms."
+            f"Too few subjects: {subjects:,} can be used, and this model needs at least "
+            f"{coefficients + 3}. Use fewer terms."
         )
 
 

@@ -228,6 +228,18 @@ def test_a_negative_dispersion_is_a_warning():
         assert fit(data, family="gaussian", method="calibration").scale < 0
 
 
+def test_overdispersed_counts_are_a_warning_and_calibration_withstands_them():
+    data, rng = calme.simulate.joint(4000, missing=0), np.random.default_rng(0)
+    level = data.groupby("id")["intercept_latent"].first()
+    counts = rng.poisson(np.exp(1 + 0.5 * level) * rng.gamma(2, 0.5, 4000))
+    data["y"] = counts[data["id"] - 1]
+    with pytest.warns(calme.CalmeWarning, match="times as much as a poisson"):
+        biased = fit(data, family="poisson")
+    sound = fit(data, family="poisson", method="calibration")
+    assert abs(sound.params.iloc[1] - 0.5) < 3 * sound.bse.iloc[1]
+    assert abs(biased.params.iloc[1] - 0.5) > 3 * biased.bse.iloc[1]
+
+
 def test_few_subjects_are_a_warning():
     with pytest.warns(calme.CalmeWarning, match="only 25 subjects for 3 coefficients"):
         fit(calme.simulate.joint(25, family="gaussian", missing=0), family="gaussian")

@@ -77,6 +77,20 @@ class JointProblem:
         error = population.error_variance * cohort.inverse_gram.mean(axis=-1)
         return true / (true + np.diag(own @ error @ own.T))
 
+    def overdispersion(self, parameters: Array) -> tuple[float, float]:
+        """Given the sufficient statistic, y's squared residuals over its variance.
+
+        Returns that ratio, which is 1 if the family is right, and its z statistic.
+        """
+        cohort, error = self.cohort, parameters[-1] * self.cohort.inverse_gram
+        jets = EndpointEquations(
+            scores.conditional, cohort, cohort.x, error, parameters[:-1]
+        ).jets
+        assert jets.d is not None
+        squares, excess = jets.b[0], 2 * jets.d[0]
+        ratio = squares.sum() / (squares - excess).sum()
+        return float(ratio), float(excess.sum() / np.linalg.norm(excess))
+
     def replicate(self, method: str, order: Array, counts: Array) -> Array:
         """(replicates, parameters), where subject ``order[j]`` counts ``counts[:, j]``."""
         counts, fits = counts[:, np.argsort(order)], self.marker_fit
