@@ -22,9 +22,10 @@ class Comparison:
     target: float  #: the least speed-up wanted: the peer's time over calme's
 
 
-def best_time(function, repeats=3):
+def best_time(function, repeats=3, warm_up=True):
     """The shortest CPU time of a few calls, after one to warm up."""
-    function()
+    if warm_up:
+        function()
     times = []
     for _ in range(repeats):
         start = time.process_time()

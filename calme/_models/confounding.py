@@ -21,6 +21,9 @@ from calme._results.adjustment import curve_warnings
 
 BinsOption = int | Sequence[float] | Array | None
 
+#: A level with less than this share of the rows is blamed when bins collapse.
+_RARE = 0.2
+
 
 def confounded(
     design: Design, distortion: Distortion, u: Array, bins: BinsOption = None
@@ -105,13 +108,9 @@ def check_bins(
     if distortion.categorical and len(bins) < rule.number:
         _refuse_merged_levels(bins, u, distortion, unit)
     possible = len(bins) if len(bins) == rule.number else len(_by_size_alone(u, rule))
-    collapse = (
-        f"Bins of '{name}' had to merge until each could estimate every coefficient"
-        f"{_rarest_level(design)}"
-    )
     if len(bins) == 1 and possible > 1:
         raise DataError(
-            f"{collapse}, and only one is left, which is no adjustment. Use "
+            f"{_collapse(design, name)}, and only one is left, which is no adjustment. Use "
             "method='direct', which needs no bins, or merge rare levels."
         )
     if len(bins) == 1:
@@ -128,8 +127,9 @@ def check_bins(
         )
     if len(bins) <= possible / 2:
         notes.warn(
-            f"{collapse}, leaving {len(bins)} where {possible} were possible, so the "
-            "adjustment is coarse. Use method='direct', which needs no bins."
+            f"{_collapse(design, name)}, leaving {len(bins)} where {possible} were "
+            "possible, so the adjustment is coarse. Use method='direct', which needs "
+            "no bins."
         )
     elif (
         data.levels is None
@@ -172,8 +172,8 @@ def _refuse_merged_levels(
     )
 
 
-def _rarest_level(design: Design) -> str:
-    """`` (the rarest level is ...)``: the likely reason that bins cannot be fitted."""
+def _collapse(design: Design, confounder: str) -> str:
+    """Say that bins merged for want of rank, and the likely reason."""
     found = []
     for expression, values in design.fixed.inputs.items():
         variable = design.fixed.variables[expression]
@@ -184,10 +184,16 @@ def _rarest_level(design: Design) -> str:
                 variable.levels[value] if variable.kind == "factor" else f"{value:g}"
             )
             found.append((int(sizes.min()), f"'{level}' of '{expression.label}'"))
-    if not found:
-        return ""
-    rows, level = min(found)
-    return f" (the rarest level is {level}, with {count(rows, 'row')})"
+    rows, level = min(found, default=(design.sample.rows, ""))
+    reason = (
+        f"the rarest level is {level}, with {count(rows, 'row')}"
+        if rows < _RARE * design.sample.rows
+        else "a predictor may be constant over part of its range"
+    )
+    return (
+        f"Bins of '{confounder}' had to merge until each could estimate every "
+        f"coefficient ({reason})"
+    )
 
 
 def restore_directly(

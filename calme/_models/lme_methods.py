@@ -16,7 +16,7 @@ from calme._estimators.curves import CurveSmoother, subject_means
 from calme._estimators.mixed_models import AveragedMixed, DirectMixed, OrdinaryMixed
 from calme._inference import sandwich
 from calme._inference.bootstrap import Draws, Resampling, bootstrap, resample_subjects
-from calme._messages import Notes, count, listing
+from calme._messages import Notes, listing
 from calme._models import confounding
 from calme._numerics.binning import BinRule
 from calme._numerics.mixed import MixedProblem
@@ -68,7 +68,7 @@ def by_bins(
     u = _subject_confounder(design, distortion)
     if u is None:
         raise unbinnable(distortion)
-    _note_averaging(design, distortion, notes)
+    _note_averaging(distortion, u, notes)
     data = confounding.confounded(design, distortion, u, bins)
     rule = confounding.bin_rule(data, distortion, bins, min_size)
     binned = BinnedMixed(data, problem, occasions)
@@ -329,12 +329,13 @@ def _subject_confounder(design: Design, distortion: Distortion) -> Array | None:
     return means[groups.codes] if np.ptp(means) > 1e-9 * np.ptp(distortion.u) else None
 
 
-def _note_averaging(design: Design, distortion: Distortion, notes: Notes) -> None:
-    varying = int(design.sample.groups.varies(distortion.u).sum())
-    if varying:
+def _note_averaging(distortion: Distortion, means: Array, notes: Notes) -> None:
+    within = np.var(distortion.u - means) / np.var(distortion.u)
+    if within:
         notes.add(
-            f"'{distortion.confounder.label}' varies within {count(varying, 'subject')}"
-            ", so each subject's mean is used. method='direct' uses each row's own."
+            f"'{distortion.confounder.label}' changes between visits ({within:.1%} of "
+            "its variance), and each subject's mean is used, so those changes are not "
+            "adjusted for. method='direct' uses each row's own value."
         )
 
 

@@ -57,7 +57,10 @@ def judge(
         )
     elif level_p < _LEVEL:
         table.verdict = "additive"
-        reason = f"{steady} {level} does change {of_level}."
+        reason = (
+            f"{steady} {level} does change {of_level}. One curve that multiplies the "
+            "response and all predictors alike would look the same."
+        )
     else:
         table.verdict = "none"
         reason = f"{steady} {level} is steady {of_level}. A small study can miss much."
