@@ -88,10 +88,8 @@ class _Column:
     def typed(self, mark: str) -> pd.Series:
         values = [_value(cell, mark) for cell in self.cells]
         if self._are_names(values):
-            values = [
-                _plain(cell, mark) or cell if isinstance(cell, str) else cell
-                for cell in self.cells
-            ]
+            texts = (None if cell is None else str(cell) for cell in self.cells)
+            values = [text and (_plain(text, mark) or text) for text in texts]
         return _series(values).take(self.codes).reset_index(drop=True).rename(self.name)
 
     def _are_names(self, values: list[Any]) -> bool:

@@ -56,7 +56,7 @@ def as_variable(column: pd.Series) -> pd.Series:
     if types.is_numeric_dtype(column.dtype) and not types.is_complex_dtype(column):
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
         return pd.Series(values, index=column.index, name=column.name, copy=False)
-    codes, distinct = _factorize(column)
+    codes, distinct = _distinct_objects(column)
     kind = types.infer_dtype(distinct)
     if kind == "boolean":
         return column.astype(object).astype("boolean")
@@ -67,7 +67,7 @@ def as_variable(column: pd.Series) -> pd.Series:
 
 def as_labels(column: pd.Series) -> pd.Series:
     """The column as categories: in its own order if it has one, and else sorted."""
-    codes, distinct = _factorize(column)
+    codes, distinct = _distinct_objects(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         order = np.argsort(column.cat.categories.get_indexer(distinct))
     else:
@@ -83,8 +83,10 @@ def as_labels(column: pd.Series) -> pd.Series:
 
 def as_ids(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Each row's subject (-1 if missing), and the ids as the user wrote them."""
-    codes, distinct = pd.factorize(column)
+    codes, distinct = _factorize(column)
     ids = pd.Index(distinct, name=column.name)
+    if types.infer_dtype(ids).startswith("mixed"):
+        _refuse_mixed_twins(ids)
     if not types.is_numeric_dtype(ids.dtype):
         blank = [k for k, i in enumerate(ids) if isinstance(i, str) and not i.strip()]
         codes = np.where(np.isin(codes, blank), -1, codes)
@@ -104,21 +106,21 @@ def sorting_order(labels: pd.Index | np.ndarray) -> np.ndarray:
         return np.argsort([str(label) for label in labels])
 
 
-def warn_of_twin_levels(column: pd.Series, notes: Notes) -> None:
-    """Warn of levels, such as ``Male`` and ``male``, that are probably one."""
+def warn_of_twins(name: object, labels: pd.Index, noun: str, notes: Notes) -> None:
+    """Warn of levels or ids, such as ``Male`` and ``male``, that are probably one."""
     spellings = defaultdict(list)
-    for level in column.cat.categories:
-        spellings["".join(str(level).split()).casefold()].append(level)
-    for twins in spellings.values():
-        if len(twins) > 1:
-            notes.warn(
-                f"Column '{column.name}' has the levels {listing(twins)}, which differ "
-                "only in case or spaces. They are kept apart; if they are one level, "
-                "spell them alike."
-            )
+    for label in labels.tolist():
+        spellings["".join(str(label).split()).casefold()].append(label)
+    groups = [twins for key, twins in spellings.items() if key and len(twins) > 1]
+    for twins in groups[:3]:
+        notes.warn(
+            f"Column '{name}' has the {noun} {listing(twins)}, which differ only in "
+            "case or spaces. They are kept apart; if they are the same, spell them alike."
+        )
 
 
-def _factorize(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+def _factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each row's code (-1 if missing), and the distinct values."""
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -126,12 +128,35 @@ def _factorize(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
             f"Column '{column.name}' holds lists or other containers. "
             "Give it one number or one label in each row."
         ) from None
+    if not types.is_float_dtype(distinct.dtype):
+        return codes, distinct
+    kept = ~np.isnan(distinct.to_numpy(dtype=np.float64))  # Arrow counts NaN as a value
+    return np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[codes], distinct[kept]
+
+
+def _refuse_mixed_twins(ids: pd.Index) -> None:
+    first: dict[str, object] = {}
+    for subject in ids:
+        twin = first.setdefault(id_text(subject), subject)
+        if twin is not subject:
+            raise DataError(
+                f"Column '{ids.name}' has the ids {twin!r} and {subject!r}, one as text "
+                "and one as a number. Give the column one type, as with .astype(str)."
+            )
+
+
+def _distinct_objects(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    codes, distinct = _factorize(column)
     return codes, np.asarray(distinct.astype(object))
 
 
 def _whole(level: object) -> object:
     """2.0 as 2, so that a missing value in a column does not rename its levels."""
-    return int(level) if isinstance(level, float) and level.is_integer() else level
+    return (
+        int(level)
+        if isinstance(level, float | np.floating) and level.is_integer()
+        else level
+    )
 
 
 def _numbers_or_labels(
@@ -139,10 +164,11 @@ def _numbers_or_labels(
 ) -> pd.Series:
     """Decide whether text is numbers, labels, or numbers spoiled by stray text."""
     text = pd.Series([str(value).strip() for value in distinct], dtype=object)
-    numbers = pd.to_numeric(text, errors="coerce").to_numpy(dtype=np.float64)
-    is_number = ~np.isnan(numbers)
+    is_number = pd.to_numeric(text, errors="coerce").notna().to_numpy()
     is_stray = ~is_number & ~text.isin(MISSING_TEXT).to_numpy()
     if not is_stray.any():
+        # Through Python's float(), as to_numeric can miss the last digit.
+        numbers = text.where(is_number, "nan").to_numpy().astype(np.float64)
         values = np.append(numbers, np.nan)[codes]
         return pd.Series(values, index=column.index, name=column.name)
     rows = np.bincount(codes[codes >= 0])

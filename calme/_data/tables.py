@@ -47,6 +47,8 @@ def _from_other_library(data: Any) -> pd.DataFrame:
             f"data cannot be a {type(data).__name__}. Pass a pandas, polars or Arrow "
             "table (collect a lazy one first), a dict of columns, or a file's path."
         ) from None
+    except nw.exceptions.DuplicateError:
+        raise DataError("Two columns of the data have one name. Rename one.") from None
     return pd.DataFrame({name: _pandas_column(table[name]) for name in table.columns})
 
 

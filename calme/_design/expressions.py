@@ -3,6 +3,8 @@
 import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial, reduce
+from numbers import Number
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -10,15 +12,48 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from calme._data.columns import id_text
 from calme._design.functions import FUNCTIONS, as_number
 from calme._errors import CalmeError, FormulaError
 
+
+def _is_among(values: Any, choices: Any) -> Any:
+    """Labels match by their text, so that 2 and "2" are one level."""
+    choices = (
+        list(choices)
+        if np.iterable(choices) and not isinstance(choices, str)
+        else [choices]
+    )
+    if not isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        return np.isin(values, choices)
+    wanted = set(map(id_text, choices))
+    found = np.array([id_text(level) in wanted for level in values.cat.categories])
+    return found[values.cat.codes]
+
+
+def _equal(left: Any, right: Any) -> Any:
+    if np.ndim(left) == 0:
+        left, right = right, left
+    if np.ndim(right) == 0:
+        return _is_among(left, right)
+    return np.asarray(left) == np.asarray(right)
+
+
+def _defined(values: Any) -> Any:
+    """A comparison would turn NaN into False, and hide it."""
+    if np.any(pd.isna(values)):
+        raise ValueError("it compares values that are undefined in some rows")
+    return values
+
+
 _HELPERS = {
+    "_defined": _defined,
     "_number": as_number,
     "_and": np.logical_and,
     "_or": np.logical_or,
     "_not": np.logical_not,
-    "_isin": np.isin,
+    "_isin": _is_among,
+    "_equal": _equal,
 }
 
 
@@ -64,12 +99,26 @@ class Expression:
         """Whether this is a column as it stands, with no transform."""
         return self.source in self.columns
 
+    @property
+    def is_opaque(self) -> bool:
+        """Whether this runs code, such as the caller's, that calme knows nothing of."""
+        return any(map(callable, self.borrowed.values())) or any(
+            isinstance(node, ast.Attribute | ast.Subscript)
+            for node in ast.walk(ast.parse(self.source))
+        )
+
     def evaluate(self, data: Mapping[Column, pd.Series], state: dict[str, Any]) -> Any:
         """Compute the values. ``state`` learns or replays transforms like ``scale``."""
         if self.is_column:
             return data[self.columns[self.source]]
+
+        def remember(key: str, value: Any) -> Any:
+            # New data are centred by the fitted mean(x), and not by their own.
+            return state.setdefault(key, value) if isinstance(value, Number) else value
+
         names = {
             **_HELPERS,
+            "_remember": remember,
             **self.borrowed,
             **{alias: FUNCTIONS[name] for alias, name in self.functions.items()},
             # Copies: the caller's function must not be able to change the caller's data.
@@ -96,10 +145,30 @@ def _call(helper: str, *arguments: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(helper, ast.Load()), list(arguments), [])
 
 
+def _comparison(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> ast.expr:
+    if isinstance(operator, ast.Eq | ast.NotEq):
+        test = _call("_equal", left, right)
+    elif isinstance(operator, ast.In | ast.NotIn):
+        test = _call("_isin", left, right)
+    else:
+        return ast.Compare(left, [operator], [right])
+    return _call("_not", test) if isinstance(operator, ast.NotEq | ast.NotIn) else test
+
+
 class _Vectoriser(ast.NodeTransformer):
+    calls = 0
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         left, right = (self._operand(side) for side in (node.left, node.right))
+        if isinstance(node.op, ast.Pow):  # 9^9^9 in integers would run for hours
+            left = ast.BinOp(ast.Constant(1.0), ast.Mult(), left)
         return ast.BinOp(left, node.op, right)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.calls += 1
+        key = ast.Constant(f"call {self.calls}")
+        self.generic_visit(node)
+        return _call("_remember", key, node)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         if isinstance(node.op, ast.Not | ast.Invert):
@@ -108,16 +177,13 @@ class _Vectoriser(ast.NodeTransformer):
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         helper = "_and" if isinstance(node.op, ast.And) else "_or"
-        combined, *others = map(self.visit, node.values)
-        for other in others:
-            combined = _call(helper, combined, other)
-        return combined
+        return reduce(partial(_call, helper), map(self.visit, node.values))
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
-        if [type(operator) for operator in node.ops] == [ast.In]:
-            return _call("_isin", node.left, *node.comparators)
-        return node
+        sides = [_call("_defined", side) for side in (node.left, *node.comparators)]
+        tests = map(_comparison, sides, node.ops, sides[1:])
+        return reduce(partial(_call, "_and"), tests)
 
     def _operand(self, node: ast.expr) -> ast.expr:
         visited = self.visit(node)

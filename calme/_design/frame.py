@@ -1,15 +1,15 @@
 """The model frame: the clean, complete rows that all parts of a model share."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calme._arrays import Array
-from calme._data.columns import as_ids, as_labels, as_variable, warn_of_twin_levels
-from calme._data.rows import origin_of
+from calme._data.columns import as_ids, as_labels, as_variable, warn_of_twins
+from calme._data.rows import Origin, origin_of
 from calme._design.expressions import Column, Expression
 from calme._design.ordering import order_rows, order_subjects
 from calme._design.sample import Sample
@@ -19,6 +19,14 @@ from calme._numerics.groups import Groups
 
 #: Dropping more than this share of the rows is a warning, not only a note.
 _MANY_DROPPED = 0.5
+
+
+class _Columns(dict[Column, pd.Series]):
+    def __missing__(self, column: Column) -> pd.Series:
+        """A column of text holds labels, whether or not it was asked for as such."""
+        if column.as_labels:
+            return self[Column(column.name)]
+        raise KeyError(column)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +39,27 @@ class Frame:
     def evaluate(self, expression: Expression, state: dict[str, Any]) -> Any:
         """The values of ``expression``, still in the table's order."""
         return expression.evaluate(self.columns, state)
+
+    def take(self, rows: Array, expression: Expression) -> "Frame":
+        """Some model ``rows`` of the columns of ``expression``, as new data."""
+        positions = self.sample.order[rows]
+        columns = {
+            column: self.columns[column].iloc[positions].reset_index(drop=True)
+            for column in expression.columns.values()
+        }
+        everything = np.ones(len(rows), dtype=bool)
+        return Frame(columns, _in_own_order(pd.RangeIndex(len(rows)), everything))
+
+    def pin_labels(self, expression: Expression) -> Expression:
+        """``expression``, set to read the columns that hold labels here as labels.
+
+        New data may have only the levels that look like numbers, such as 01 and 02.
+        """
+        columns = {
+            alias: Column(c.name, self.columns[c].dtype == "category")
+            for alias, c in expression.columns.items()
+        }
+        return replace(expression, columns=columns)
 
 
 def model_frame(
@@ -60,7 +89,9 @@ def model_frame(
     columns = _subset(columns, used)
     for values in columns.values():
         if isinstance(values.dtype, pd.CategoricalDtype):
-            warn_of_twin_levels(values, notes)
+            warn_of_twins(values.name, values.cat.categories, "levels", notes)
+    if ids is not None and not pd.api.types.is_numeric_dtype(ids):
+        warn_of_twins(group, ids, "ids", notes)
 
     rows = int(used.sum())
     order, rank = order_rows(map(_sortable, columns.values()), rows)
@@ -82,11 +113,13 @@ def prediction_frame(table: pd.DataFrame, variables: Iterable[Expression]) -> Fr
     used = np.ones(len(table), dtype=bool)
     for values in columns.values():
         used &= values.notna().to_numpy()
-    rows = int(used.sum())
-    sample = Sample(
-        table.index, used, np.arange(rows), Groups.of_one(rows), None, origin_of(table)
-    )
+    sample = _in_own_order(table.index, used, origin_of(table))
     return Frame(_subset(columns, used), sample)
+
+
+def _in_own_order(index: pd.Index, used: Array, origin: Origin | None = None) -> Sample:
+    rows = int(used.sum())
+    return Sample(index, used, np.arange(rows), Groups.of_one(rows), None, origin)
 
 
 def require_columns(table: pd.DataFrame, names: Iterable[str]) -> None:
@@ -119,7 +152,7 @@ def _subset(columns: dict[Column, pd.Series], used: Array) -> dict[Column, pd.Se
         dtype = bool if values.dtype == "boolean" else np.float64
         return pd.Series(np.asarray(array, dtype=dtype), name=values.name, copy=False)
 
-    return {column: subset(values) for column, values in columns.items()}
+    return _Columns({column: subset(values) for column, values in columns.items()})
 
 
 def _sortable(values: pd.Series) -> Array:

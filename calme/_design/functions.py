@@ -1,11 +1,17 @@
 """The functions that every formula may call: formulaic's, and those R users type."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_transform
+
+from calme._data.columns import id_text
+from calme._design.limits import MAX_CELLS, MAX_COLUMNS
 
 
 @dataclass(frozen=True)
@@ -26,8 +32,57 @@ def _categorical(values: Any, contrasts: Any = None, *, levels: Any = None) -> A
 
 
 def _relevel(factor: Any, ref: Any) -> MarkedFactor:
-    values = factor.values if isinstance(factor, MarkedFactor) else factor
-    return MarkedFactor(values, TRANSFORMS["Treatment"](ref))
+    marked = factor if isinstance(factor, MarkedFactor) else MarkedFactor(factor)
+    levels = {id_text(level): level for level in pd.unique(pd.Series(marked.values))}
+    base = levels.get(id_text(ref), ref)
+    return MarkedFactor(marked.values, TRANSFORMS["Treatment"](base), marked.levels)
+
+
+def _cut(values: Any, breaks: Any, right: bool = True) -> Any:
+    if np.ndim(breaks) == 0:
+        raise ValueError("give the breaks themselves, as in cut(age, c(0, 40, Inf))")
+    ends = zip(breaks, breaks[1:], strict=False)
+    labels = [f"({a:g},{b:g}]" if right else f"[{a:g},{b:g})" for a, b in ends]
+    return pd.cut(values, breaks, right=right, labels=labels)
+
+
+def _as_numeric(values: Any) -> Any:
+    """The numbers that a factor's levels spell. R would give their positions."""
+    values = values.values if isinstance(values, MarkedFactor) else values
+    return np.asarray(values).astype(np.float64)
+
+
+def _check_width(values: Any, columns: Any) -> None:
+    if columns > MAX_COLUMNS or columns * len(values) > MAX_CELLS:
+        raise ValueError(
+            f"the limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells"
+        )
+
+
+def _bounded(basis: Callable[..., Any]) -> Any:
+    """A formulaic basis that refuses a huge ``df`` or ``degree`` before it allocates."""
+
+    def checked(values: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        for size in (*args[:1], options.get("df"), options.get("degree")):
+            _check_width(values, size or 0)
+        return basis(values, *args, _state=_state, **options)
+
+    return stateful_transform(checked)
+
+
+def _natural_spline(
+    values: Any, df: int = 1, knots: Any = None, _state: Any = None
+) -> Any:
+    """The curves of R's ``ns``, with its knots, in another basis."""
+    if "inner" not in _state:
+        shares = np.linspace(0, 1, df + 1)[1:-1]
+        _state["inner"] = np.quantile(values, shares) if knots is None else knots
+    return TRANSFORMS["cr"](
+        values,
+        knots=np.ravel(_state["inner"]),
+        constraints="center",
+        _state=_state.setdefault("spline", {}),
+    )
 
 
 def _log(values: Any, base: float | None = None) -> Any:
@@ -55,7 +110,16 @@ FUNCTIONS: dict[str, Any] = {
     "factor": _factor,
     "as.factor": _factor,
     "relevel": _relevel,
-    "as.numeric": as_number,
+    "as.numeric": _as_numeric,
+    "as.integer": lambda values: np.trunc(_as_numeric(values)),
+    "cut": _cut,
+    **{name: _bounded(TRANSFORMS[name]) for name in ("poly", "bs", "cr", "cs", "cc")},
+    "ns": _bounded(_natural_spline),
+    "mean": lambda values: np.mean(values),
+    "median": lambda values: np.median(values),
+    "sd": lambda values: np.std(values, ddof=1),
+    "min": lambda values: np.min(values),
+    "max": lambda values: np.max(values),
     "c": lambda *values: list(values),
     "log": _log,
     "log1p": np.log1p,
@@ -64,9 +128,12 @@ FUNCTIONS: dict[str, Any] = {
     "sin": np.sin,
     "cos": np.cos,
     "floor": np.floor,
-    "round": np.round,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "tan": np.tan,
+    "ceiling": np.ceil,
+    "round": lambda values, digits=0: np.round(values, digits),
+    "pmin": lambda *columns: reduce(np.minimum, columns),
+    "pmax": lambda *columns: reduce(np.maximum, columns),
     "ifelse": np.where,
     "pi": np.pi,
+    "Inf": np.inf,
 }

@@ -59,8 +59,9 @@ def build_matrix(terms: Terms, frame: Frame) -> Matrix:
     """Evaluate and code ``terms``. The rank is not checked here."""
     variables, inputs = {}, {}
     for expression in terms.variables:
-        variables[expression], inputs[expression] = learn(expression, frame)
-        _check_levels(variables[expression])
+        variable, inputs[expression] = learn(expression, frame)
+        variables[variable.expression] = variable
+        _check_levels(variable)
     _check_size(terms, variables, frame.sample.rows)
     values, widths, names = _code(terms, variables, inputs, frame.sample.rows)
     repeated = [name for name, copies in Counter(names).items() if copies > 1]

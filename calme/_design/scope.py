@@ -148,7 +148,9 @@ class _Binding:
             return self._column(self.scope.column(word), k)
         if keyword.iskeyword(word) or word in _R_SPELLINGS:
             return _R_SPELLINGS.get(word, word)
-        return self._value(word, k)
+        if word in ("T", "F") and self._near(k - 1) == "=":
+            return str(word == "T")
+        return word[:-1] if re.fullmatch("[0-9]+L", word) else self._value(word, k)
 
     def _function(self, word: str, k: int) -> str:
         root, dot, attributes = word.partition(".")
@@ -191,7 +193,7 @@ class _Binding:
                     "calling code."
                 )
                 return self._borrow(word)
-            if value is not None and self._near(k - 1) == "=":
+            if value is not None and self._near(k - 1) in ("=", "%in%", "in"):
                 return self._borrow(word)
         return self._column(self.scope.column(word), k)
 
@@ -203,13 +205,22 @@ class _Binding:
     def _column(self, name: str, k: int) -> str:
         plain = re.fullmatch(r"[^\W\d][\w.]*", name)
         alias = self._alias(name if plain else f"`{name}`")
-        as_labels = (
+        is_factor = (
             self._near(k - 2) in FACTOR_MAKERS
             and self._near(k - 1) == "("
             and self._near(k + 1) in (",", ")")
         )
-        self.columns[alias] = Column(name, as_labels)
+        self.columns[alias] = Column(name, is_factor or self._meets_text(k))
         return alias
+
+    def _meets_text(self, k: int) -> bool:
+        """Whether the name at ``k`` is compared with text, as in ``site == "01"``."""
+        after = " ".join(map(self._near, range(k + 1, k + 5)))
+        before = f"{self._near(k - 2)[:1]} {self._near(k - 1)}"
+        return bool(
+            re.match(r"""([=!]=|%in%|in) (c \( |[(\[] )?["']""", after)
+            or re.fullmatch(r"""["'] [=!]=""", before)
+        )
 
     def _builtin(self, name: str) -> str:
         alias = self._alias(name)

@@ -46,8 +46,14 @@ def expand_terms(
     bind = bind or scope.bind
     taken = {name for expression in reserved for name in expression.names}
     placeholders: dict[Expression, str] = {}
+    columns: dict[Expression, set[str]] = {}
 
     def placeholder(variable: Expression) -> str:
+        if columns.setdefault(variable, variable.names) != variable.names:
+            raise FormulaError(
+                f"'{variable.label}' is both a column and an expression in '{text}'. "
+                "Rename the column."
+            )
         return placeholders.setdefault(variable, f"v{len(placeholders)}")
 
     words, tokens, k = [], tokenize(text), 0
@@ -85,7 +91,7 @@ def _check_symbol(tokens: list[Token], k: int, text: str) -> None:
     word = tokens[k].text
     before = tokens[k - 1].text if k else "+"
     after = tokens[k + 1].text if k + 1 < len(tokens) else "+"
-    if word in ("|", "||"):
+    if {word, after} & {"|", "||"}:
         raise FormulaError(
             f"'{text}' has a bar inside a term. A random part is a term of its own, "
             "as in 'y ~ x + (x | id)'."

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ import pandas as pd
 from formulaic import FactorValues
 
 from calme._arrays import Array
-from calme._data.columns import as_labels, as_variable
+from calme._data.columns import as_labels, as_variable, id_text
 from calme._design.expressions import Expression
 from calme._design.frame import Frame
 from calme._design.functions import MarkedFactor
-from calme._errors import DataError, FormulaError
+from calme._design.sample import Sample
+from calme._errors import CalmeError, DataError, FormulaError
 from calme._messages import listing
 
 
@@ -31,6 +32,8 @@ class Variable:
     state: dict[str, Any]
     levels: tuple[Any, ...] = ()  #: of a factor; for a basis, its columns' names
     contrasts: Any = None
+    #: The fitted rows, if a row's value depends on the others in a way not remembered.
+    tied_to: Sample | None = None
 
     @property
     def label(self) -> str:
@@ -38,6 +41,12 @@ class Variable:
 
     def values(self, frame: Frame) -> Array:
         """The variable on new data: (rows,), or (rows, columns) for a basis."""
+        if self.tied_to not in (None, frame.sample):
+            raise FormulaError(
+                f"The value of '{self.label}' in one row depends on the other rows, so "
+                "it would mean something else in new data. Compute it as a column "
+                "before the fit, or write it with center(), scale() or mean()."
+            )
         result = frame.evaluate(self.expression, copy.deepcopy(self.state))
         if self.kind == "factor":
             marked = result.values if isinstance(result, MarkedFactor) else result
@@ -55,7 +64,30 @@ class Variable:
 def learn(expression: Expression, frame: Frame) -> tuple[Variable, Array]:
     """Evaluate on the data being fitted. The values are in model order."""
     state: dict[str, Any] = {}
-    return _interpret(frame.evaluate(expression, state), expression, state, frame)
+    expression = frame.pin_labels(expression)
+    result = frame.evaluate(expression, state)
+    variable, values = _interpret(result, expression, state, frame)
+    if expression.is_opaque and not _is_row_by_row(variable, values, frame):
+        variable = replace(variable, tied_to=frame.sample)
+    return variable, values
+
+
+def _is_row_by_row(variable: Variable, values: Array, frame: Frame) -> bool:
+    """Whether a few rows alone, the extreme ones among them, get the same values."""
+    first = values.reshape(len(values), -1)[:, 0]
+    spread = np.linspace(0, len(values) - 1, 5, dtype=int)
+    for rows in (spread, np.array([first.argmax()]), np.array([first.argmin()])):
+        try:
+            again = variable.values(frame.take(rows, variable.expression))
+        except CalmeError:
+            return False
+        tolerance = 1e-9 * np.abs(values).max()
+        if (
+            again.shape != values[rows].shape
+            or abs(again - values[rows]).max() > tolerance
+        ):
+            return False
+    return True
 
 
 def learn_numbers(
@@ -81,10 +113,9 @@ def _interpret(
     label = expression.label
     if isinstance(result, MarkedFactor):
         labels = as_labels(_series(result.values, label, frame))
-        given = result.levels
-        levels = tuple(
-            labels.cat.categories if given is None else np.ravel(given).tolist()
-        )
+        given = labels.cat.categories if result.levels is None else result.levels
+        listed = np.ravel(np.array(given, dtype=object))
+        levels = tuple({id_text(level): level for level in listed}.values())
         positions = _level_positions(labels, levels, label, frame)
         present, positions = np.unique(positions, return_inverse=True)
         levels = tuple(levels[k] for k in present)
@@ -93,6 +124,8 @@ def _interpret(
         ), positions
     basis = _basis_columns(result)
     if basis is not None:
+        if not basis:
+            raise FormulaError(f"'{label}' has no columns. Raise its degree.")
         columns = [
             _finite(_series(c, label, frame), label, frame) for c in basis.values()
         ]
@@ -146,7 +179,7 @@ def _level_positions(
     labels: pd.Series, levels: tuple[Any, ...], label: str, frame: Frame
 ) -> Array:
     """Match by text, so that the level 2 is found whether typed as 2, 2.0 or "2"."""
-    known = {str(level): position for position, level in enumerate(levels)}
+    known = {id_text(level): position for position, level in enumerate(levels)}
     lookup = np.array([*(known.get(str(c), -1) for c in labels.cat.categories), -1])
     positions = lookup[labels.cat.codes.to_numpy()][frame.sample.order]
     if (positions < 0).any():
