@@ -25,7 +25,7 @@ def main(arguments: list[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", CalmeWarning)
             warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
-            _write(_run(_flags.parse(arguments)))
+            _run(_flags.parse(arguments))
     except CalmeError as error:
         _tell("error", error)
         return _BAD_USAGE if isinstance(error, _flags.UsageError) else _BAD_INPUT
@@ -40,7 +40,7 @@ def main(arguments: list[str] | None = None) -> int:
     return 0
 
 
-def _run(options: dict[str, Any]) -> str:
+def _run(options: dict[str, Any]) -> None:
     formula, form = options.pop("formula"), options.pop("format")
     figure = options.pop("plot", None)
     if figure is not None:
@@ -54,11 +54,18 @@ def _run(options: dict[str, Any]) -> str:
     fit = calme.fit(formula, data, **options)
     if figure is not None:
         _save_figure(fit, figure)
+    _write(_formatted(fit, form), as_file=form != "text")
+
+
+def _formatted(fit: Any, form: str) -> str:
     if form == "csv":
         return records.as_csv(fit.tidy())
     if form == "json":
         return records.as_json(fit.tidy())
-    return str(getattr(fit.summary(), f"as_{form}")())
+    summary = fit.summary()
+    if form == "html":  # a fragment cannot declare its encoding
+        return str(summary.as_html().encode("ascii", "xmlcharrefreplace"), "ascii")
+    return str(summary if form == "text" else getattr(summary, f"as_{form}")())
 
 
 def _load(name: str, reading: dict[str, Any]) -> pd.DataFrame:
@@ -95,9 +102,11 @@ def _save_figure(fit: Any, path: str) -> None:
         raise CalmeError(f"Cannot save '{path}': {error.strerror}.") from None
 
 
-def _write(text: str) -> None:
+def _write(text: str, *, as_file: bool) -> None:
+    """Output that is redirected to make a file is UTF-8, whatever the locale."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        encoding = "utf-8" if as_file and not sys.stdout.isatty() else None
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     print(text.rstrip("\n"), flush=True)
 
 

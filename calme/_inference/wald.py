@@ -74,24 +74,32 @@ def wald_test(
 def _read(text: str, names: Sequence[str]) -> tuple[Array, Array]:
     """Names such as ``x:g[T.b]`` look like syntax, so formulaic sees them masked."""
     masks = {name: f"b{k}" for k, name in enumerate(names)}
-    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    longest_first = sorted(names, key=len, reverse=True)
+    known = "|".join(f"(?P<{masks[n]}>{_spellings(n)})" for n in longest_first)
 
     def mask(match: re.Match[str]) -> str:
-        if match["name"]:
-            return masks[match["name"]]
-        if match["number"]:
-            return np.format_float_positional(float(match["number"]), trim="0")
-        return "?"
+        if match.lastgroup == "number":
+            return np.format_float_positional(float(match[0]), trim="0")
+        return masks.get(match[0]) or match.lastgroup or "?"
 
-    pattern = rf"`?(?P<name>{known})`?(?![\w.])|(?P<number>{_NUMBER})|[\w.]+"
-    masked = re.sub(pattern, mask, text.replace("==", "="))
+    pattern = rf"`?(?:{known})`?(?![\w.])|(?P<number>{_NUMBER})|[\w.]+"
+    masked = re.sub(pattern, mask, text).replace("==", "=")
     try:
         read = LinearConstraints.from_spec(masked, variable_names=list(masks.values()))
-        if read.n_constraints and "?" not in masked:
-            return np.array(read.constraint_matrix), np.array(read.constraint_values)
+        matrix, target = map(np.array, (read.constraint_matrix, read.constraint_values))
+        if len(matrix) and "?" not in masked and np.isfinite(matrix.T + target).all():
+            return matrix, target
     except Exception:  # formulaic raises many kinds here
         pass
     raise FormulaError(
         f"The hypothesis '{text}' cannot be read. Write linear equations, such as "
         f"'a = b' or 'a = 0, b = 1', in the coefficients {listing(names, most=20)}."
     )
+
+
+def _spellings(name: str) -> str:
+    """A pattern for a name as a formula may have it: ``I(x^2)`` for ``I(x ** 2)``."""
+    if name.isdecimal():
+        return f"(?<=`){name}"
+    pieces = map(re.escape, name.split())
+    return r"\s*".join(pieces).replace(r"\*\*", r"(?:\*\*|\^)")

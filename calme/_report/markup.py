@@ -2,81 +2,118 @@
 
 import html
 import re
-from collections.abc import Callable
+import unicodedata
+from dataclasses import replace
 
 from tabulate import tabulate
 
 from calme._report.table import Document, Table
 
-_LATEX = {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}",
-    "[": "{[}", "]": "{]}", "*": "{*}", **{c: "\\" + c for c in "&%$#_{}"},
-}  # fmt: skip
+_STYLE = """\
+<style>
+.calme table {border-collapse: collapse; border-bottom: 1px solid}
+.calme thead {border-top: 1px solid; border-bottom: 1px solid}
+.calme th, .calme td {padding: 0.15em 0.6em; text-align: left}
+.calme td {font-variant-numeric: tabular-nums}
+</style>"""
+
+#: LaTeX names these as Unicode does; it has no commands for the other Greek letters.
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+}
+_LATEX = str.maketrans({
+    "\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\textasciicircum{}",
+    "<": "$<$", ">": "$>$", "|": "$|$", "`": r"\textasciigrave{}", '"': r'\texttt{"}',
+    "[": "{[}", "]": "{]}", "*": "{*}",
+    "µ": r"$\mu$", "≤": r"$\leq$", "≥": r"$\geq$", "≠": r"$\neq$", "\u2212": "$-$",
+    **{c: "\\" + c for c in "&%$#_{}"},
+    **{c: f"$\\{name.title() if c.isupper() else name}$" for c, name in _GREEK.items()},
+    **{chr(0x2080 + digit): f"$_{digit}$" for digit in range(10)},
+})  # fmt: skip
+#: Characters of a table that fit the line of an article in each size of type.
+_LATEX_SIZES = {66: r"\normalsize", 74: r"\small", 82: r"\footnotesize"}
 
 
 def markdown(document: Document) -> str:
-    def escape(text: str) -> str:
-        return re.sub(r"([\\`*_\[\]<>|&~$#])", r"\\\1", _one_line(text))
-
-    facts = [f"- **{name}:** {escape(text)}" for name, text in document.facts]
-    blocks = [
-        f"### {escape(document.title)}" if document.title else "",
-        "\n".join(facts),
-    ]
+    document = document.escaped(_escape_markdown)
+    facts = [f"- **{name}:** {text}" for name, text in document.facts]
+    blocks = [f"### {document.title}" if document.title else "", "\n".join(facts)]
     for table in document.tables:
-        blocks.append(f"**{escape(table.title)}**" if table.title else "")
-        blocks.append(_grid(table, "pipe", escape))
+        blocks += [f"**{table.title}**" if table.title else "", _grid(table, "pipe")]
     if document.notes:
-        blocks += ["**Notes**", "\n".join(f"- {escape(n)}" for n in document.notes)]
+        blocks += ["**Notes**", "\n".join(f"- {note}" for note in document.notes)]
     return "\n\n".join(filter(None, blocks))
+
+
+def _escape_markdown(text: str) -> str:
+    """Pandoc's and GitHub's additions count too: maths, citations, superscripts."""
+    return re.sub(r"([\\`*_\[\]<>|&~$#^@])", r"\\\1", text)
 
 
 def hypertext(document: Document) -> str:
-    escape = html.escape
-    blocks = [f"<h3>{escape(document.title)}</h3>" if document.title else ""]
-    facts = [f"<b>{name}:</b> {escape(text)}" for name, text in document.facts]
+    document = document.escaped(html.escape)
+    blocks = [f"<h3>{document.title}</h3>" if document.title else ""]
+    facts = [f"<b>{name}:</b> {text}" for name, text in document.facts]
     blocks.append(f"<p>{'<br>'.join(facts)}</p>" if facts else "")
     for table in document.tables:
-        blocks.append(f"<h4>{escape(table.title)}</h4>" if table.title else "")
-        blocks.append(_grid(table, "unsafehtml", escape))
+        blocks.append(f"<h4>{table.title}</h4>" if table.title else "")
+        blocks.append(_grid(table, "unsafehtml"))
     if document.notes:
-        items = "".join(f"<li>{escape(note)}</li>" for note in document.notes)
+        items = "".join(f"<li>{note}</li>" for note in document.notes)
         blocks.append(f"<h4>Notes</h4>\n<ul>{items}</ul>")
-    return "\n".join(['<div class="calme">', *filter(None, blocks), "</div>"])
+    # These classes keep a notebook from reading $ in a name as maths.
+    opening = '<div class="calme tex2jax_ignore mathjax_ignore">'
+    return "\n".join([opening, _STYLE, *filter(None, blocks), "</div>"])
 
 
 def latex(document: Document) -> str:
-    def escape(text: str) -> str:
-        return "".join(
-            _LATEX.get(character, character) for character in _one_line(text)
-        )
-
     def heading(text: str) -> str:
-        return rf"\noindent\textbf{{{escape(text)}}}" if text else ""
+        return rf"\medskip\noindent\textbf{{{text}}}\par\nopagebreak" if text else ""
 
-    blocks = [heading(document.title)]
-    blocks += [rf"\noindent {name}: {escape(text)}" for name, text in document.facts]
-    for table in document.tables:
-        blocks += [
-            heading(table.title),
-            r"\noindent" + _grid(table, "latex_raw", escape),
-        ]
-    blocks += [rf"\noindent {escape(note)}" for note in document.notes]
-    return "\n\n".join(filter(None, blocks))
+    escaped = document.escaped(_escape_latex)
+    blocks = [heading(escaped.title)]
+    blocks += [rf"\noindent {name}: {text}" for name, text in escaped.facts]
+    for plain, table in zip(document.tables, escaped.tables, strict=True):
+        blocks += [heading(table.title), _tabular(table, _latex_size(plain))]
+    blocks.append(heading("Notes") if escaped.notes else "")
+    blocks += [rf"\noindent {note}" for note in escaped.notes]
+    return "{\\raggedright\n" + "\n\n".join(filter(None, blocks)) + "\\par}"
 
 
-def _grid(table: Table, style: str, escape: Callable[[str], str]) -> str:
+def _escape_latex(text: str) -> str:
+    escaped = unicodedata.normalize("NFC", text).translate(_LATEX)
+    escaped = re.sub(r"(?<![^\s(=])'(?=\S)", "`", escaped)
+    return re.sub(r"([-'])(?=\1)", r"\1{}", escaped)  # no ligatures
+
+
+def _tabular(table: Table, size: str) -> str:
+    def with_minus(cell: str) -> str:
+        return re.sub(r"(?<![\w.])-(?=\d)", "$-$", cell)
+
+    rows = [
+        [*row[: table.labels], *map(with_minus, row[table.labels :])]
+        for row in table.rows
+    ]
+    grid = _grid(replace(table, rows=rows), "latex_raw")
+    return rf"\smallskip\noindent{{{size}\setlength{{\tabcolsep}}{{4pt}}%" f"\n{grid}}}"
+
+
+def _latex_size(table: Table) -> str:
+    columns = zip(table.header, *table.rows, strict=True)
+    width = sum(max(map(len, column)) + 1.5 for column in columns)
+    return next(
+        (s for most, s in _LATEX_SIZES.items() if width <= most), r"\scriptsize"
+    )
+
+
+def _grid(table: Table, style: str) -> str:
     numbers = len(table.header) - table.labels
     grid = tabulate(
-        [[escape(cell) for cell in row] for row in table.rows],
-        headers=[escape(name) for name in table.header],
+        table.rows or [[""] * len(table.header)],
+        headers=table.header,
         tablefmt=style,
         disable_numparse=True,
         colalign=["left"] * table.labels + ["right"] * numbers,
     )
     return str(grid)
-
-
-def _one_line(text: str) -> str:
-    return " ".join(text.split())

@@ -21,7 +21,10 @@ def with_error(estimate: float, error: float, *others: float) -> list[str]:
     size = max(abs(estimate), error)
     lead = _magnitude(size) - _magnitude(error)
     digits = min(max(4, lead + 2), lead + 3, 8)
-    return alike(estimate, error, *others, scale=size, digits=digits)
+    cells = alike(estimate, error, *others, scale=size, digits=digits)
+    if lead + 2 > digits:  # the SE would be rounded away
+        cells[1] = f"{error:.1e}"
+    return cells
 
 
 def alike(*values: float, scale: float, digits: int = 4) -> list[str]:
@@ -33,7 +36,7 @@ def alike(*values: float, scale: float, digits: int = 4) -> list[str]:
     if _SMALLEST <= scale < _LARGEST:
         form = f"z.{max(digits - 1 - _magnitude(scale), 0)}f"
     else:
-        form = ".2e"
+        form = f".{max(digits - 2, 2)}e"
     return [format(value, form) if math.isfinite(value) else "" for value in values]
 
 

@@ -38,7 +38,7 @@ class Summary:
         return markup.latex(self._document)
 
     def __repr__(self) -> str:
-        return self.as_text()
+        return text.render(self._document.escaped(text.printable))
 
     def _repr_html_(self) -> str:
         return self.as_html()

@@ -1,6 +1,8 @@
 """Render a document as plain text, within 88 columns."""
 
+import sys
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 
@@ -13,8 +15,9 @@ _WIDEST_HEADING = 30
 
 
 def render(document: Document) -> str:
-    indent = max((len(name) for name, _ in document.facts), default=0) + 2
-    facts = [_fill(f"{name}:".ljust(indent), text) for name, text in document.facts]
+    document = document.escaped(str)
+    indent = max((_width(name) for name, _ in document.facts), default=0) + 2
+    facts = [_fill(_pad(f"{name}:", indent), text) for name, text in document.facts]
     blocks = ["\n".join([_fill("", document.title), *facts])]
     blocks += [_titled(table) for table in document.tables]
     if document.notes:
@@ -22,14 +25,24 @@ def render(document: Document) -> str:
     return "\n\n".join(block for block in blocks if block)
 
 
+def printable(text: str) -> str:
+    """``text``, with an escape for each character that the console cannot show."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def _fill(lead: str, text: str) -> str:
-    return textwrap.fill(
-        text,
-        WIDTH,
-        initial_indent=lead,
-        subsequent_indent=" " * len(lead),
-        break_on_hyphens=False,
-    )
+    indent = _width(lead)
+    return lead + f"\n{' ' * indent}".join(_wrap(text, max(WIDTH - indent, 2)))
+
+
+def _wrap(text: str, limit: int) -> list[str]:
+    def wrapped(characters: int) -> list[str]:
+        return textwrap.wrap(text, characters, break_on_hyphens=False) or [""]
+
+    lines = wrapped(limit)
+    # textwrap counts characters, and some are two columns wide.
+    return lines if max(map(_width, lines)) <= limit else wrapped(limit // 2)
 
 
 def _titled(table: Table) -> str:
@@ -39,52 +52,49 @@ def _titled(table: Table) -> str:
 def _fitted(table: Table) -> str:
     """Give up, in turn, wide gaps, aligned points, unbroken labels, and one panel."""
     aligned = _align_points(table)
-    for rows, gap in ((aligned, 2), (aligned, 1), (table.rows, 1)):
-        text = _layout(table, rows, gap)
-        if _width(text) <= WIDTH:
-            return text
-    excess = _width(text) - WIDTH
-    longest = max(len(row[0]) for row in table.rows)
-    narrowest = min(longest, _NARROWEST_LABEL)
-    text = _layout(table, table.rows, 1, wrap=max(longest - excess, narrowest))
-    if _width(text) <= WIDTH or len(table.header) <= table.labels + 1:
-        return text
-    middle = (table.labels + len(table.header) + 1) // 2
-    left, right = range(middle), [0, *range(middle, len(table.header))]
-    return "\n\n".join(
-        _fitted(_panel(table, columns, labels))
-        for columns, labels in ((left, table.labels), (right, 1))
-    )
+    attempts = [(aligned, 2, WIDTH), (aligned, 1, WIDTH), (table.rows, 1, WIDTH)]
+    attempts += [(table.rows, 1, n) for n in range(62, _NARROWEST_LABEL - 1, -4)]
+    for rows, gap, label_width in attempts:
+        lines = _layout(table, rows, gap, label_width)
+        if max(map(_width, lines)) <= WIDTH:
+            return "\n".join(lines)
+    labels, columns = table.labels, len(table.header)
+    if columns <= labels + 1:
+        return "\n".join(lines)
+    middle = (labels + columns + 1) // 2
+    halves = range(middle), [*range(labels), *range(middle, columns)]
+    return "\n\n".join(_fitted(_panel(table, half)) for half in halves)
 
 
-def _panel(table: Table, columns: Sequence[int], labels: int) -> Table:
+def _panel(table: Table, columns: Sequence[int]) -> Table:
     rows = [[row[k] for k in columns] for row in table.rows]
-    return Table("", [table.header[k] for k in columns], rows, labels)
+    return Table("", [table.header[k] for k in columns], rows, table.labels)
 
 
 def _layout(
-    table: Table, rows: Sequence[Sequence[str]], gap: int, wrap: int | None = None
-) -> str:
+    table: Table, rows: Sequence[Sequence[str]], gap: int, label_width: int
+) -> list[str]:
     """tabulate cannot narrow the gaps of a table whose cells have several lines."""
-    limits = [wrap or WIDTH * 10] + [_WIDEST_HEADING] * (len(table.header) - 1)
-    head = _lines(table.header, limits)
-    body = [line for row in rows for line in _lines(row, limits[:1])]
-    widths = [max(map(len, column)) for column in zip(*head, *body, strict=True)]
+    limits = [label_width] * table.labels
+    headings = [min(label_width, _WIDEST_HEADING)] * (len(table.header) - table.labels)
+    head = _lines(table.header, limits + headings)
+    body = [line for row in rows for line in _lines(row, limits)]
+    widths = [max(map(_width, column)) for column in zip(*head, *body, strict=True)]
 
     def join(line: Sequence[str]) -> str:
         padded = (
-            cell.ljust(width) if k < table.labels else cell.rjust(width)
+            _pad(cell, width, left=k >= table.labels)
             for k, (cell, width) in enumerate(zip(line, widths, strict=True))
         )
         return (" " * gap).join(padded).rstrip()
 
     rule = "-" * (sum(widths) + gap * (len(widths) - 1))
-    return "\n".join([*map(join, head), rule, *map(join, body)])
+    return [*map(join, head), rule, *map(join, body)]
 
 
 def _lines(row: Sequence[str], limits: Sequence[int]) -> list[tuple[str, ...]]:
     """A row as lines of cells, with its first cells wrapped to ``limits``."""
-    wrapped = [textwrap.wrap(c, n) or [""] for c, n in zip(row, limits, strict=False)]
+    wrapped = [_wrap(cell, limit) for cell, limit in zip(row, limits, strict=False)]
     cells = wrapped + [[cell] for cell in row[len(limits) :]]
     return list(zip_longest(*cells, fillvalue=""))
 
@@ -101,5 +111,14 @@ def _align_points(table: Table) -> list[list[str]]:
     return [list(row) for row in zip(*columns, strict=True)]
 
 
-def _width(text: str) -> int:
-    return max(map(len, text.splitlines()))
+def _pad(text: str, width: int, *, left: bool = False) -> str:
+    spaces = " " * (width - _width(text))
+    return spaces + text if left else text + spaces
+
+
+def _width(line: str) -> int:
+    """The columns that ``line`` takes in a terminal."""
+    if line.isascii():
+        return len(line)
+    visible = (c for c in line if not unicodedata.combining(c))
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in visible)
