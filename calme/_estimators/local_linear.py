@@ -15,6 +15,7 @@ singular window cannot estimate stays at its least-squares value.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -227,6 +228,7 @@ def _middle_rows(subjects: Array) -> Array:
     return np.sort(order[first + sizes // 2])
 
 
+@cache
 def _layout(p: int) -> tuple[Array, Array]:
     """Where the (2p, 2p) Gram matrix and (2p, 1) right side lie among a window's sums.
 

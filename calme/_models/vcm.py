@@ -1,7 +1,148 @@
-"""`vcm` is not written yet."""
+"""`calme.vcm`: the covariate-adjusted varying coefficient model."""
 
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from calme import _options
+from calme._arrays import Array
+from calme._data.tables import Data
+from calme._design.distortion import find_distortion
+from calme._design.formula import parse_formula
+from calme._design.model import build_design
+from calme._errors import CalmeError, FormulaError
+from calme._messages import listing
+from calme._models import entry, vcm_checks, vcm_fitting
+from calme._results.varying import VaryingFit
+from calme._results.varying_adjusted import AdjustedVaryingFit
+
+TimeBandwidth = float | Sequence[float] | Mapping[str, float] | None
 
 
-def vcm(*args: Any, **options: Any) -> Any:
-    raise NotImplementedError("vcm is not written yet.")
+@entry.model
+def vcm(
+    formula: str,
+    data: Data,
+    *,
+    time: str,
+    group: str,
+    undistorted: str | Iterable[str] | None = None,
+    method: Literal["local", "direct"] | None = None,
+    bandwidth: float | None = None,
+    time_bandwidth: TimeBandwidth = None,
+    min_subjects: int = 20,
+    safeguards: bool = True,
+    se: Literal["bootstrap", "none"] = "bootstrap",
+    n_boot: int = 1000,
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> VaryingFit | AdjustedVaryingFit:
+    """Fit coefficients that change with time, adjusting for a distorting confounder.
+
+    Step 1 estimates the coefficients at each time, and step 2 smooths them over time.
+
+    Parameters
+    ----------
+    formula
+        ``"y ~ x + age | bmi"``. The confounder after the bar distorts the response and
+        every numeric predictor. Without one, this is Fan and Zhang's two-step fit.
+    data
+        A pandas, polars or Arrow table, a dict of columns, or the path of a file.
+    time
+        The numeric column, or expression, that the coefficients change with.
+    group
+        The column that identifies subjects.
+    undistorted
+        The variables that the confounder does not distort.
+    method
+        ``"local"`` (the default) averages local-linear fits along the confounder, and
+        suits multiplicative or additive distortion. ``"direct"`` divides out
+        distortion curves, which must be multiplicative and the same at all times.
+    bandwidth
+        In the confounder's units: the half-width of the windows of ``"local"``, or the
+        SD of the kernel of ``"direct"``. By default it is chosen from the data.
+    time_bandwidth
+        The half-width of the windows over time: one number, or one per coefficient in
+        a list or a dict by term. By default it is chosen by cross-validation.
+    min_subjects
+        Neighbouring times merge until each group has this many subjects. With 0, no
+        times merge.
+    safeguards
+        Widen sparse windows, penalise their slopes, weight times by their precision,
+        and correct the intervals for bias. ``False`` is the published method.
+    se
+        ``"bootstrap"`` of subjects, or ``"none"`` for estimates alone.
+    n_boot, seed, n_jobs, progress
+        The bootstrap's replicates, seed, processes, and whether to show a progress bar
+        (by default, on long runs in a terminal).
+
+    Examples
+    --------
+    >>> import calme
+    >>> pigs = calme.datasets.load("dietox")
+    >>> fit = calme.vcm("weight ~ feed | start", pigs, time="week", group="id")
+    >>> fit.curves(at=[4, 8]).round(2)[["term", "at", "estimate"]]
+            term   at  estimate
+    0  Intercept  4.0     30.69
+    1  Intercept  8.0     45.18
+    2       feed  4.0      0.36
+    3       feed  8.0      0.29
+    """
+    parsed = parse_formula(formula)
+    if parsed.random:
+        raise FormulaError(
+            "calme.vcm takes no random part. Name the subjects in group=: the bootstrap "
+            "allows for the correlation of their rows."
+        )
+    if parsed.confounder is None:
+        _options.refuse(
+            "without a confounder (y ~ x | confounder)",
+            undistorted=undistorted, method=method, bandwidth=bandwidth,
+        )  # fmt: skip
+    chosen = _options.choice("method", method or "local", ["local", "direct"])
+    if bandwidth is not None:
+        bandwidth = _options.positive("bandwidth", bandwidth)
+    min_subjects = _options.whole("min_subjects", min_subjects, 0)
+    safeguards = _options.flag("safeguards", safeguards)
+    resampled = _options.choice("se", se, ["bootstrap", "none"]) == "bootstrap"
+    resampling = entry.resampling(n_boot, seed, n_jobs, progress, used=resampled)
+
+    table, scope = entry.open_data(data)
+    expression, notes = scope.variable(time, "time="), scope.notes
+    design = build_design(parsed, table, scope, group=group, extra={"time": expression})
+    variable, times = vcm_checks.read_time(expression, design)
+    setting = vcm_fitting.Setting(
+        design,
+        variable,
+        times,
+        vcm_checks.make_groups(times, variable.label, design, min_subjects, notes),
+        _time_bandwidths(time_bandwidth, design.fixed.names),
+        safeguards,
+        resampling if resampled else None,
+    )
+    if parsed.confounder is None:
+        return vcm_fitting.ordinary(setting, notes)
+    distortion = find_distortion(design, undistorted, scope)
+    return vcm_fitting.adjusted(
+        setting, distortion, notes, method=chosen, bandwidth=bandwidth
+    )
+
+
+def _time_bandwidths(given: TimeBandwidth, names: Sequence[str]) -> Array | None:
+    if given is None:
+        return None
+    values: list[object] = [given] * len(names)
+    if isinstance(given, Mapping | pd.Series):
+        by_term = dict(given)
+        values = [by_term[n] for n in names] if set(by_term) == set(names) else []
+    elif isinstance(given, list | tuple | np.ndarray):
+        values = list(given) if isinstance(given, list | tuple) else list(given.flat)
+    if len(values) != len(names):
+        raise CalmeError(
+            f"time_bandwidth= must be one number, or one for each of {listing(names)}, "
+            f"not {given!r}."
+        )
+    return np.array([_options.positive("time_bandwidth", value) for value in values])

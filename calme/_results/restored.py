@@ -1,0 +1,63 @@
+"""Label distortion curves, and the data that are left when they are divided out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from calme._arrays import Array
+from calme._design.distortion import Distortion
+from calme._design.expressions import Expression
+from calme._design.model import Design
+from calme._estimators.curves import Curves
+
+
+def distorted_names(design: Design, distortion: Distortion) -> list[str]:
+    """The response, if it is distorted, and then the distorted predictors."""
+    response = [design.response.label] * distortion.response
+    return [*response, *(expression.label for expression in distortion.predictors)]
+
+
+def curve_table(curves: Curves, design: Design, distortion: Distortion) -> pd.DataFrame:
+    """A column for each distorted variable, indexed by values of the confounder."""
+    confounder, grid = distortion.confounder, curves.grid
+    if distortion.categorical:
+        levels = np.array(confounder.levels or (False, True), dtype=object)
+        grid = levels[grid.astype(np.intp)]
+    heights = _named(curves.response[0], curves.predictors[0], design, distortion)
+    index = pd.Index(grid.tolist(), name=confounder.label)
+    return pd.DataFrame(heights, index=index, copy=True)
+
+
+def data_table(
+    curves: Curves, u: Array, design: Design, distortion: Distortion, *extra: Expression
+) -> pd.DataFrame:
+    """The subjects, the ``extra`` variables and the model's, restored at (rows,) ``u``."""
+    restored = _named(
+        design.y / curves.psi(u)[0],
+        distortion.values.T / curves.phi(u)[0],
+        design,
+        distortion,
+    )
+    sample, columns = design.sample, {}
+    if sample.ids is not None:
+        subject = sample.by_row(sample.groups.codes).to_numpy()
+        columns[sample.ids.name] = sample.ids.take(subject).array
+    variables = [*extra, design.response.expression, distortion.confounder.expression]
+    for variable in variables + [e for m in design.matrices for e in m.variables]:
+        if variable.label in restored:
+            columns[variable.label] = sample.by_row(restored[variable.label]).array
+        else:
+            for column in variable.columns.values():
+                columns.setdefault(column.name, design.frame.columns[column].array)
+    return pd.DataFrame(columns, index=sample.index[sample.used], copy=True)
+
+
+def _named(
+    response: Array,
+    predictors: Sequence[Array] | Array,
+    design: Design,
+    distortion: Distortion,
+) -> dict[str, Array]:
+    columns = [response] * distortion.response + list(predictors)
+    return dict(zip(distorted_names(design, distortion), columns, strict=True))
