@@ -79,6 +79,34 @@ def test_every_option_has_a_flag(model):
     assert options <= {name for flags in _flags.MODEL_FLAGS.values() for name in flags}
 
 
+def test_help_has_a_working_example_of_each_model(run, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--help"])
+    lines = capsys.readouterr().out.partition("examples:")[2].strip().splitlines()
+    assert [line.split()[-1] for line in lines[::2]] == [f"({m})" for m in MODELS]
+    results = [run(*shlex.split(line)[1:], "--n-boot", 20) for line in lines[1::2]]
+    assert [(status, err) for status, _, err in results] == [(0, "")] * 5
+    assert len({out.splitlines()[0] for _, out, _ in results}) == 5
+
+
+def test_reader_flags_serve_both_files(run, tmp_path):
+    visits = calme.simulate.joint(100, family="gaussian")
+    subjects = visits.drop_duplicates("id")[["id", "y"]]
+    for name, table in {"a.txt": subjects, "b.txt": visits.drop(columns="y")}.items():
+        table.to_csv(tmp_path / name, index=False, sep=":")
+    part = "w ~ time | id"
+    flags = ["--longitudinal", part, "--long-data", tmp_path / "b.txt", "--sep", ":"]
+    pd.testing.assert_frame_equal(
+        as_csv(run, "y ~ 1", tmp_path / "a.txt", *flags),
+        calme.fit("y ~ 1", visits, longitudinal=part).tidy(),
+    )
+
+
+def test_an_ambiguous_file_names_the_flag(run, tmp_path):
+    (tmp_path / "a.csv").write_text("y;x\n1;1.234\n2;987\n")
+    assert "Pass --decimal '.' for" in run("y ~ x", tmp_path / "a.csv")[2]
+
+
 @pytest.mark.parametrize(
     ("line", "status", "message"),
     [

@@ -55,7 +55,7 @@ def _from_other_library(data: Any) -> pd.DataFrame:
 def _pandas_column(column: Any) -> pd.Series:
     """Convert by column, so that polars needs no pyarrow and large ids stay exact."""
     if column.dtype == nw.Enum:
-        levels = column.cat.get_categories().to_list()
+        levels = list(column.dtype.categories)
         return pd.Series(pd.Categorical(column.to_list(), categories=levels))
     if column.dtype == nw.Categorical:
         return pd.Series(column.to_list(), dtype="category")
