@@ -6,7 +6,7 @@ can quote the stray text. Columns are worked on through their distinct cells.
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -35,6 +35,7 @@ _TYPOGRAPHY = str.maketrans(
 )
 #: Whole numbers that are names: a float would lose their zeros or their last digits.
 _CODE = re.compile(r"0[0-9]+|[0-9]{19,}")
+_PERHAPS_CODE = re.compile(r";-?(0[0-9]|[0-9]{16})")
 
 
 def looks_like_number(cell: Any) -> bool:
@@ -43,7 +44,7 @@ def looks_like_number(cell: Any) -> bool:
 
 
 def typed_columns(
-    columns: Sequence[tuple[str, Sequence[Any]]],
+    columns: Iterable[tuple[str, Sequence[Any]]],
     numbers: Sequence[int],
     sep: str | None,
     reading: Reading,
@@ -86,11 +87,30 @@ class _Column:
         self.proved = sorted(filter(votes.get, votes), key=lambda mark: -votes[mark])
 
     def typed(self, mark: str) -> pd.Series:
+        distinct = self._plain_numbers() if mark == "." else None
+        if distinct is None:
+            distinct = _series(self._values(mark))
+        return distinct.take(self.codes).reset_index(drop=True).rename(self.name)
+
+    def _plain_numbers(self) -> pd.Series | None:
+        """A short cut for what most columns are. None sends the rest the long way."""
+        text = ";".join([str(cell) for cell in self.cells if cell is not None])
+        if not re.fullmatch("[-0-9.;]+", text) or _PERHAPS_CODE.search(f";{text}"):
+            return None
+        try:
+            numbers = pd.Series(np.array(self.cells, dtype=object).astype(np.float64))
+        except (TypeError, ValueError):
+            return None
+        if numbers.dropna().duplicated().any():
+            return None
+        return numbers if "." in text or numbers.hasnans else numbers.astype("int64")
+
+    def _values(self, mark: str) -> list[Any]:
         values = [_value(cell, mark) for cell in self.cells]
-        if self._are_names(values):
-            texts = (None if cell is None else str(cell) for cell in self.cells)
-            values = [text and (_plain(text, mark) or text) for text in texts]
-        return _series(values).take(self.codes).reset_index(drop=True).rename(self.name)
+        if not self._are_names(values):
+            return values
+        texts = (None if cell is None else str(cell) for cell in self.cells)
+        return [text and (_plain(text, mark) or text) for text in texts]
 
     def _are_names(self, values: list[Any]) -> bool:
         """Whether numbers would merge cells that differ, as 007 and 7, or 1.1 and 1.10."""

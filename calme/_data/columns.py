@@ -4,7 +4,7 @@ Every column that a model uses passes through here, whatever table or file it ca
 """
 
 import re
-from collections import defaultdict
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -108,11 +108,10 @@ def sorting_order(labels: pd.Index | np.ndarray) -> np.ndarray:
 
 def warn_of_twins(name: object, labels: pd.Index, noun: str, notes: Notes) -> None:
     """Warn of levels or ids, such as ``Male`` and ``male``, that are probably one."""
-    spellings = defaultdict(list)
-    for label in labels.tolist():
-        spellings["".join(str(label).split()).casefold()].append(label)
-    groups = [twins for key, twins in spellings.items() if key and len(twins) > 1]
-    for twins in groups[:3]:
+    keys = ["".join(str(label).split()).casefold() for label in labels.tolist()]
+    repeated = [key for key, copies in Counter(keys).items() if key and copies > 1]
+    for key in repeated[:3]:
+        twins = labels[[other == key for other in keys]]
         notes.warn(
             f"Column '{name}' has the {noun} {listing(twins)}, which differ only in "
             "case or spaces. They are kept apart; if they are the same, spell them alike."

@@ -36,7 +36,7 @@ def split_cells(text: str, reading: Reading) -> Grid:
     rows, lines = [], [1]
     try:
         for row in reader:
-            rows.append(row)
+            rows.append(tuple(row))  # the garbage collector passes over tuples
             lines.append(reader.line_num + 1)
     except csv.Error:
         raise reading.error(

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from calme._data.cells import looks_like_number, typed_columns
 from calme._data.columns import MISSING_TEXT
 from calme._data.reading import Reading
 from calme._messages import count, warn
+
+Row = Sequence[Any]
 
 #: The header is looked for among this many rows that are not empty.
 _TOP = 100
@@ -25,7 +27,7 @@ _TOTAL = re.compile(
 class Grid:
     """Rows of cells, their numbers in the file, and a text file's separator."""
 
-    rows: list[list[Any]]
+    rows: Sequence[Row]
     numbers: list[int]
     sep: str | None = None
 
@@ -55,12 +57,7 @@ def find_table(grid: Grid, reading: Reading) -> tuple[pd.DataFrame, np.ndarray]:
         raise reading.error("it has column names, and no rows of data under them.")
     if grid.sep is not None:
         header = _fit_header(header, rows, numbers, grid.sep, reading)
-    columns = [
-        (clean_name(name) or f"column_{k}", cells)
-        for k, (name, *cells) in enumerate(zip_longest(header, *rows, fillvalue=""), 1)
-        if _is_filled(name) or any(map(_is_filled, cells))
-    ]
-    table = typed_columns(columns, numbers, grid.sep, reading)
+    table = typed_columns(_columns(header, rows), numbers, grid.sep, reading)
     _refuse_totals(table, numbers, reading)
     return table, np.array(numbers)
 
@@ -70,15 +67,24 @@ def clean_name(name: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(name)).split())
 
 
+def _columns(header: Row, rows: Sequence[Row]) -> Iterator[tuple[str, Row]]:
+    """Each column that has a name or a value."""
+    for k in range(max(len(header), max(map(len, rows)))):
+        name = clean_name(header[k]) if k < len(header) else ""
+        cells = [row[k] if k < len(row) else "" for row in rows]
+        if name or any(map(_is_filled, cells)):
+            yield name or f"column_{k + 1}", cells
+
+
 def _is_filled(cell: Any) -> bool:
     return not isinstance(cell, str) or bool(cell.strip())
 
 
-def _filled(row: list[Any]) -> int:
+def _filled(row: Row) -> int:
     return sum(map(_is_filled, row))
 
 
-def _header(rows: list[list[Any]], numbers: list[int], reading: Reading) -> int:
+def _header(rows: Sequence[Row], numbers: list[int], reading: Reading) -> int:
     """The first row with the most names, above the first full row with numbers."""
     if reading.header_row is not None:
         if reading.header_row not in numbers:
@@ -106,7 +112,7 @@ def _header(rows: list[list[Any]], numbers: list[int], reading: Reading) -> int:
     return best
 
 
-def _is_footnote(row: list[Any]) -> bool:
+def _is_footnote(row: Row) -> bool:
     """A sentence or a code fence that is alone in its row."""
     cells = [cell for cell in row if _is_filled(cell)]
     return (
@@ -117,17 +123,17 @@ def _is_footnote(row: list[Any]) -> bool:
 
 
 def _fit_header(
-    header: list[str],
-    rows: list[list[str]],
+    header: Row,
+    rows: Sequence[Row],
     numbers: list[int],
     sep: str,
     reading: Reading,
-) -> list[str]:
+) -> Row:
     """Check that each row has a field for each name: if not, cells may have shifted."""
     lengths = np.fromiter(map(len, rows), dtype=int, count=len(rows))
     long = [
         k
-        for k in np.flatnonzero(lengths > len(header))
+        for k in np.flatnonzero(lengths > len(header)).tolist()
         if _filled(rows[k][len(header) :])
     ]
     # R's write.table leaves its row names without a heading.
