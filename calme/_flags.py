@@ -158,10 +158,11 @@ def parse(arguments: list[str] | None) -> dict[str, Any]:
         group = parser.add_argument_group(title)
         for name, settings in flags.items():
             group.add_argument(_spell(name), **settings)
-    given, unknown = parser.parse_known_args(arguments)
+    parsed, unknown = parser.parse_known_args(arguments)
+    given = {name: _decoded(name, value) for name, value in vars(parsed).items()}
     if unknown:
         raise _unknown(unknown[0])
-    return vars(given)
+    return given
 
 
 def in_flags(message: str) -> str:
@@ -169,6 +170,15 @@ def in_flags(message: str) -> str:
     pattern = rf"(?<!\S)({'|'.join(_OPTIONS)})=(?:(?=[\s.,;)]|$)|(?=(['\d])))"
     message = re.sub(pattern, lambda m: _spell(m[1]) + " " * bool(m[2]), message)
     return message.replace(" to read_table", "")
+
+
+def _decoded(name: str, value: Any) -> Any:
+    """Names as UTF-8 where an ASCII locale could not decode them. Paths stay as given."""
+    if isinstance(value, list):
+        return [_decoded(name, each) for each in value]
+    if not isinstance(value, str) or name in ("data", "long_data", "plot"):
+        return value
+    return value.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
 
 
 def _spell(option: str) -> str:

@@ -140,6 +140,12 @@ def test_a_warning_is_one_line_and_leaves_the_output_clean(run):
     assert err.count("\n") == 1
 
 
+def test_an_accented_formula_under_an_ascii_locale(run, tmp_path):
+    (tmp_path / "a.csv").write_text("y,âge\n1,2\n3,3\n4,7\n", encoding="utf-8")
+    formula = "y ~ âge".encode().decode("ascii", "surrogateescape")
+    assert as_csv(run, formula, tmp_path / "a.csv")["term"][1] == "âge"
+
+
 def test_saves_the_figure(run, tmp_path):
     assert run(*GLUCOSE, "--plot", tmp_path / "fit.png")[0] == 0
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
