@@ -1,6 +1,9 @@
-"""`vcm` at the paper's size, beside a bootstrap loop of plain least squares."""
+"""`vcm` at the paper's size, beside bootstrap loops of plain least squares."""
+
+from functools import partial
 
 import numpy as np
+from statsmodels.regression.linear_model import OLS
 from timing import Comparison, best_time
 
 import calme
@@ -12,8 +15,16 @@ def fit(data, n_boot):
     return calme.vcm("y ~ x1 + x2 | u", data, time="time", group="id", n_boot=n_boot)
 
 
-def least_squares_loop(data):
-    """Resample subjects, and call NumPy's lstsq at each time: no adjustment at all."""
+def by_numpy(x, y):
+    return np.linalg.lstsq(x, y, rcond=None)[0]
+
+
+def by_statsmodels(x, y):
+    return OLS(y, x).fit().params
+
+
+def least_squares_loop(data, solve):
+    """Resample subjects, and fit each time: no adjustment, smoothing or formula."""
     rng, subjects = np.random.default_rng(0), data["id"].nunique()
     times = [
         (
@@ -27,19 +38,22 @@ def least_squares_loop(data):
         counts = np.bincount(rng.integers(subjects, size=subjects), minlength=subjects)
         for subject, x, y in times:
             rows = np.repeat(np.arange(len(y)), counts[subject])
-            np.linalg.lstsq(x[rows], y[rows], rcond=None)
+            solve(x[rows], y[rows])
 
 
 def comparisons():
     data = calme.simulate.varying()
+    seconds = best_time(lambda: fit(data, REPLICATES))
+    peers = {"numpy.linalg.lstsq": by_numpy, "statsmodels' OLS": by_statsmodels}
     return [
         Comparison(
             f"vcm, 185 subjects at 20 times, {REPLICATES} replicates",
-            best_time(lambda: fit(data, REPLICATES)),
-            "a loop of numpy.linalg.lstsq",
-            best_time(lambda: least_squares_loop(data)),
+            seconds,
+            f"a loop of {peer}",
+            best_time(partial(least_squares_loop, data, solve)),
             target=3,
         )
+        for peer, solve in peers.items()
     ]
 
 

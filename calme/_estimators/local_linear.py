@@ -66,6 +66,7 @@ class LocalLinear:
     data: Confounded
     problem: Standardised
     position: Array  #: (n,) the confounder, with mean 0 and SD 1
+    u_scale: float  #: the SD that it had
     products: Array  #: (p(p + 3)/2, n) the lower triangle of xx', and then xy
     penalty: Array  #: (p, p) on the slopes, in standardised coordinates
     markers: Array | None  #: one row of each subject, if windows are widened
@@ -78,11 +79,13 @@ class LocalLinear:
         problem = Standardised.of(data.x, data.y)
         x, (i, j) = problem.x.T, np.tril_indices(data.x.shape[1])
         markers, several = _middle_rows(subjects), (data.in_x.sum(axis=1) > 1).any()
+        u_scale = float(data.u.std())
         return cls(
             rows,
             data,
             problem,
-            (data.u - data.u.mean()) / data.u.std(),
+            (data.u - data.u.mean()) / u_scale,
+            u_scale,
             np.vstack([x[i] * x[j], x * problem.y]),
             safeguards * (problem.basis.T * data.x.var(axis=0)) @ problem.basis,
             markers if safeguards else None,
@@ -91,20 +94,14 @@ class LocalLinear:
 
     def fit(self, bandwidth: float) -> LocalFit:
         """The fit to the sample itself."""
-        (n, p), basis = self.data.x.shape, self.problem.basis
+        n, p = self.data.x.shape
         counts = np.ones((1, n))
         windows, _ = self._windows(counts, np.array([bandwidth]))
         unit = np.broadcast_to(batched.identity(2 * p), (2 * p, 2 * p, n))
         solution = self._solve(windows, counts, unit)
         local = self.problem.coefficients(solution.values[:, 0].T).T
         shares = self._shares(counts)[0]
-        # How each coefficient depends on each window's sums of d·xy and of xy.
-        effect = np.einsum("rs,sjn->rjn", basis, solution.values[:, 1:])
-        effect *= shares[:, None]
-        weights = [
-            (windows.spread(of_one[p:], of_one[:p]) * self.problem.x.T).sum(axis=0)
-            for of_one in effect
-        ]
+        weights = self._response_weights(windows, solution.values[:, 1:], shares)
         return LocalFit(
             LocalCoefficients(self.data.u, local),
             (shares * local).sum(axis=1),
@@ -152,7 +149,7 @@ class LocalLinear:
         present = counts > 0
         replicate, row = np.nonzero(present)
         # Beyond these limits a window no longer changes, and its kernel overflows.
-        widths = np.clip(bandwidths / self.data.u.std(), 1e-9, 1e12)
+        widths = np.clip(bandwidths / self.u_scale, 1e-9, 1e12)
         centre, width = self.position[row], widths[replicate]
         if self.markers is not None:
             reach = smoothing.present_neighbour_distance(
@@ -183,11 +180,26 @@ class LocalLinear:
             usual = np.repeat([mass * reach[block], mass], p, axis=0)
             gram[:p, :p] += self.penalty[..., None]
             parts.append(normal_equations.solve(gram, right, usual, p))
+        if len(parts) == 1:
+            return parts[0]
         return Solution(
             np.concatenate([part.values for part in parts], axis=-1),
             np.concatenate([part.singular for part in parts]),
             np.concatenate([part.undetermined for part in parts]),
         )
+
+    def _response_weights(
+        self, windows: smoothing.Windows, inverse: Array, shares: Array
+    ) -> Array:
+        """(p, n) l, from the (p, 2p, n) last rows of the windows' inverse matrices."""
+        x, basis, p = self.problem.x, self.problem.basis, len(shares)
+        effects = np.einsum("rs,sjn->rjn", basis, inverse) * shares[:, None]
+        weights = np.array(
+            [(windows.spread(e[p:], e[:p]) * x.T).sum(axis=0) for e in effects]
+        )
+        # What singular windows leave to least squares; otherwise this is zero.
+        left = basis * shares.sum(axis=1, keepdims=True) - weights @ x
+        return weights + left @ x.T / len(x)
 
     def _shares(self, counts: Array) -> Array:
         """(r, p, n) each row's share s in the averages."""

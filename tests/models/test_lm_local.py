@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -35,17 +36,39 @@ def test_narrow_windows_are_widened_as_in_r(diabetes, reference):
     assert_allclose(fit.params, reference("varying.json")["lm"]["narrow"], rtol=1e-8)
 
 
-def test_a_resample_widens_by_distinct_rows_and_keeps_the_penalty(diabetes, reference):
+def as_arrays(diabetes):
     n = len(diabetes)
     x = np.column_stack([np.ones(n), diabetes.bp, diabetes.age, diabetes.sex == 2])
-    data = Confounded(
+    return Confounded(
         diabetes.glu.to_numpy(float), x, np.empty((n, 0)), diabetes.bmi.to_numpy(),
         Groups.of_one(n), x[:, [1]], np.arange(4)[:, None] == 1, np.empty((0, 1)), True,
         None,
     )  # fmt: skip
-    sample = LocalLinear.of(data, np.arange(n), safeguards=True)
+
+
+def test_a_resample_widens_by_distinct_rows_and_keeps_the_penalty(diabetes, reference):
+    sample = LocalLinear.of(
+        as_arrays(diabetes), np.arange(len(diabetes)), safeguards=True
+    )
     found, _ = sample.replicate(1.0, (sample.rows % 3.0)[None])
     assert_allclose(found[0], reference("varying.json")["lm"]["resampled"], rtol=1e-8)
+
+
+@pytest.mark.parametrize("safeguards", [True, False])
+def test_variance_factors_are_the_squared_derivatives(diabetes, safeguards):
+    data = as_arrays(diabetes.head(30))
+
+    def fit(y):
+        return LocalLinear.of(
+            replace(data, y=y), np.arange(30), safeguards=safeguards
+        ).fit(2)
+
+    base = fit(data.y)
+    slopes = [
+        fit(data.y + step).coefficients - base.coefficients for step in np.eye(30)
+    ]
+    assert_allclose(base.variance_factors, np.square(slopes).sum(axis=0), rtol=1e-5)
+    assert bool(base.undetermined) != safeguards
 
 
 def test_it_recovers_the_latent_coefficients_in_linear_memory():
