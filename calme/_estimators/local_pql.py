@@ -9,14 +9,14 @@ information, so the random effects are shrunk as they would be in an unweighted 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calme._arrays import Array
 from calme._estimators.pooled_glm import RIDGE, Observations, PooledFit
 from calme._numerics.groups import Groups
-from calme._numerics.pql import Glmm, GlmmFits, fit_pql, linearise
+from calme._numerics.pql import ROUGH, Glmm, GlmmFits, fit_pql, linearise
 from calme._numerics.smoothing import biweight, neighbour_distance
 
 _KERNEL_SQUARE = 5 / 7
@@ -24,6 +24,8 @@ _FEWEST_POINTS = 21
 #: Rows of the windows that are fitted together. It bounds the memory.
 _BATCH_ROWS = 60_000
 _TOLERANCE = 1e-4
+#: Slopes that vary less than this, against one row's noise, say nothing of an origin.
+_NEGLIGIBLE_VARIANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +98,32 @@ def fit_windows(
     return local
 
 
+def neutral_point(
+    data: Observations, pooled: PooledFit, grid: Array, bandwidth: float
+) -> Array:
+    """(q,) the value of a at which a subject's curve is uncorrelated with its b.
+
+    A few windows are fitted roughly with that correlation free, and averaged. One
+    point for all windows is far steadier than a correlation in each.
+    """
+    assert data.z is not None
+    ordered, q = np.sort(data.z), data.a.shape[1]
+    centres = np.linspace(grid[2], grid[-3], len(grid) // 4)
+    widths = _widths(ordered, centres, bandwidth, data.x.shape[1] + 2)
+    pattern = _pattern(data)
+    pattern[:-1, :-1] = 1
+    total, mass = np.zeros_like(pattern), 1e-9
+    for batch in _batches(ordered, centres, widths):
+        model, rows, _ = _windows(data, pooled, centres[batch], widths[batch])
+        fits = fit_pql(replace(model, pattern=pattern), pooled.eta[rows], ROUGH)
+        weights = model.problems.sums(model.sizes)[fits.converged]
+        total += np.einsum("g,gab->ab", weights, fits.relative_cov[fits.converged])
+        mass += weights.sum()
+    relative = total / mass * pooled.precision.mean()
+    slopes = relative[:q, :q] + _NEGLIGIBLE_VARIANCE * np.eye(q)
+    return -np.linalg.solve(slopes, relative[:q, q])
+
+
 def _widths(ordered: Array, grid: Array, bandwidth: float, columns: int) -> Array:
     """Widen a window to hold three distinct z, and three rows for each coefficient."""
     needed = np.maximum(
@@ -147,11 +175,11 @@ def _windows(
 
 
 def _pattern(data: Observations) -> Array:
-    """b may be correlated with the height of a subject's curve; its slope with neither."""
-    correlated = data.a.shape[1] + data.subject_curves
-    pattern = np.eye(correlated + data.subject_curves)
+    """b, and the height and the slope of a subject's curve, are uncorrelated."""
+    q = data.a.shape[1]
+    pattern = np.eye(q + 2 * data.subject_curves)
     if not data.diagonal:
-        pattern[:correlated, :correlated] = 1
+        pattern[:q, :q] = 1
     return pattern
 
 

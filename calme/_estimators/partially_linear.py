@@ -4,8 +4,8 @@ Step 2 (equation 6) fits F = x and R = a to all rows, with the curves of step 1 
 offset. Without a smooth term it is the whole fit: the mixed model of equation 13.
 
 Both steps see standardised columns. x is centred, so that a window estimates the curve
-where the data are. a is centred too when b may be correlated with the subject curves,
-which leaves that model as it is.
+where the data are. The paper takes b to be independent of the subject curves, which
+depends on where a is 0. Unless the covariance is diagonal, that origin is estimated.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calme._arrays import Array
-from calme._estimators.local_pql import LocalFits, fit_windows, make_grid
+from calme._estimators.local_pql import LocalFits, fit_windows, make_grid, neutral_point
 from calme._estimators.pooled_glm import Observations, PooledFit, fit_pooled
 from calme._numerics.mixed.packing import pack_variances
 from calme._numerics.pql import Glmm, GlmmFits, fit_pql
@@ -67,16 +67,25 @@ class PartiallyLinear:
 
     def fit(self, bandwidth: float | None, grid: Array | None = None) -> "TwoSteps":
         """Both steps; or with no smooth term, and so no ``bandwidth``, the second."""
-        data, local = self.data, None
+        data, problem, local = self.data, self, None
         offset, start = data.offset + data.x @ self.pooled.slopes, self.pooled.eta
         if data.z is not None and bandwidth is not None:
             grid = make_grid(data.z, bandwidth) if grid is None else grid
-            local = fit_windows(data, self.pooled, grid, bandwidth)
+            if data.subject_curves and data.a.size and not data.diagonal:
+                problem = self._from(neutral_point(data, self.pooled, grid, bandwidth))
+            local = fit_windows(problem.data, self.pooled, grid, bandwidth)
             offset += interpolate(grid, local.heights, data.z)
             offset += own_curves(grid, local.departures, data.groups.codes, data.z)
             start = offset
-        model = data.as_one_problem(offset)
-        return TwoSteps(self, local, model, fit_pql(model, start, _TOLERANCE))
+        model = problem.data.as_one_problem(offset)
+        return TwoSteps(problem, local, model, fit_pql(model, start, _TOLERANCE))
+
+    def _from(self, origin: Array) -> "PartiallyLinear":
+        """The same problem, with the standardised a measured from ``origin``."""
+        axes = self.random
+        centre = axes.centre + np.linalg.solve(axes.basis.T, origin)
+        data = replace(self.data, a=self.data.a - origin)
+        return replace(self, data=data, random=Axes(centre, axes.basis))
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,10 +99,7 @@ def fit_pooled(data: Observations) -> PooledFit:
         polynomials = polynomial_basis(z)
         basis = whitener(polynomials)
         x = np.hstack([polynomials @ basis, x])
-    pooled = replace(
-        data, x=x, a=np.empty((rows, 0)), groups=Groups.from_sizes(np.array([rows]))
-    )
-    model = pooled.as_one_problem(data.offset + level)
+    model = _glm(data, x, data.offset + level)
     if not quasi.has_scale:
         ridge = RIDGE / quasi.unit(start) ** 2 * np.eye(model.p)
         model = replace(model, ridge=ridge[None])
@@ -113,3 +110,20 @@ def fit_pooled(data: Observations) -> PooledFit:
         curvature = Legendre(basis @ shape, domain=(z.min(), z.max())).deriv(2)(z)
     precision = data.weights * quasi.working(data.y, fit.eta)[0]
     return PooledFit(slopes, level, fit.eta, precision, float(fit.scale[0]), curvature)
+
+
+def is_separated(data: Observations) -> bool:
+    """Whether x beside a constant has no finite estimate.
+
+    The two steps would not show it: the ridge keeps the curve finite, and step 2 has
+    no intercept that could run off together with a slope.
+    """
+    if data.z is None or data.quasi.has_scale or not data.x.size:
+        return False
+    model = _glm(data, np.column_stack([np.ones(len(data.y)), data.x]), data.offset)
+    return not fit_pql(model, data.quasi.start(data.y), 0.01).converged[0]
+
+
+def _glm(data: Observations, x: Array, offset: Array) -> Glmm:
+    everyone = Groups.from_sizes(np.array([len(x)]))
+    return replace(data, x=x, a=x[:, :0], groups=everyone).as_one_problem(offset)

@@ -9,10 +9,9 @@ from calme._design.partially_linear import SmoothDesign
 from calme._errors import ConvergenceError, DataError
 from calme._estimators.local_pql import LocalFits
 from calme._estimators.partially_linear import PartiallyLinear, TwoSteps
-from calme._estimators.pooled_glm import Observations, polynomial_basis
+from calme._estimators.pooled_glm import Observations, is_separated, polynomial_basis
 from calme._messages import Notes, count
 from calme._numerics import batched
-from calme._numerics.pql import MAX_PASSES
 from calme._numerics.scaling import triangular_factor, whitener
 from calme._results.calibrator import Calibrator
 
@@ -133,19 +132,37 @@ def check_start(problem: PartiallyLinear, design: SmoothDesign) -> None:
             f"{design.family.link_name} link. Check that the link suits the response, "
             "and that any offset is on the scale of the link, as in log(exposure)."
         )
+    data = problem.data
+    if is_separated(data):
+        raise _diverged(design)
+    if np.var(data.y - data.quasi.mean(problem.pooled.eta)) < 1e-18 * np.var(data.y):
+        raise ConvergenceError(
+            f"The fixed terms fit '{design.response.label}' exactly, which leaves no "
+            "variance to estimate. Check that it was not computed from them."
+        )
+
+
+def _diverged(design: SmoothDesign) -> ConvergenceError:
+    cause = (
+        "the model fits the response exactly"
+        if design.family.name == "gaussian"
+        else "a covariate or the subjects separate the outcomes, or a factor level has "
+        "no events"
+    )
+    link = "" if design.family.link is None else " The default link may also do better."
+    return ConvergenceError(
+        f"The mixed model for '{design.response.label}' did not converge, as happens "
+        f"when {cause}. Remove or merge such terms, or simplify the random part.{link}"
+    )
 
 
 def check_convergence(fit: TwoSteps, design: SmoothDesign, notes: Notes) -> None:
     local, name = fit.local, design.response.label
-    if local is not None and not local.converged.all():
-        failed = (
-            f"{np.sum(~local.converged)} of the {len(local.grid)} windows of "
-            f"{design.smooth_name} did not converge, {_where(local, ~local.converged)}"
+    cure = "Give a larger bandwidth=, or simplify the random part."
+    if local is not None and fit.windows_failed:
+        raise ConvergenceError(
+            f"{_unconverged(local, design)}, so the fit cannot be trusted. {cure}"
         )
-        cure = "Give a larger bandwidth=, or simplify the random part."
-        if fit.windows_failed:
-            raise ConvergenceError(f"{failed}, so the fit cannot be trusted. {cure}")
-        notes.warn(f"{failed}, so the curves are unreliable there. {cure}")
     overshoot = fit.model.quasi.overshoot(fit.fits.eta)
     if design.family.link is not None and not (overshoot < 1e-6).all():
         raise ConvergenceError(
@@ -153,15 +170,10 @@ def check_convergence(fit: TwoSteps, design: SmoothDesign, notes: Notes) -> None
             f"'{name}' cannot have. Use the family's default link."
         )
     if not fit.fits.converged[0]:
-        cause = (
-            "The model may fit the response exactly"
-            if design.family.name == "gaussian"
-            else f"It took {MAX_PASSES} passes, as when a covariate or the subjects "
-            "separate the outcomes, or a factor level has no events"
-        )
-        raise ConvergenceError(
-            f"The mixed model for '{name}' did not converge. {cause}. Remove or merge "
-            "such terms, or simplify the random part."
+        raise _diverged(design)
+    if local is not None and not local.converged.all():
+        notes.warn(
+            f"{_unconverged(local, design)}, so the curves are unreliable there. {cure}"
         )
     if extreme := int((overshoot > 0).sum()):
         notes.warn(
@@ -197,8 +209,8 @@ def _is_attenuated(fit: TwoSteps) -> bool:
     data = fit.problem.data
     if data.quasi.family != "binomial" or np.median(data.weights) > 1:
         return False
-    # The standardised columns have mean square 1, so the trace is a variance of η.
-    return bool(np.trace(fit.variances[0]) > _LARGE_VARIANCE)
+    a = np.hstack([data.a, np.ones((len(data.a), int(data.subject_curves)))])
+    return bool(np.sum(fit.variances[0] * (a.T @ a)) / len(a) > _LARGE_VARIANCE)
 
 
 def _review_windows(local: LocalFits, name: str, notes: Notes) -> None:
@@ -217,6 +229,14 @@ def _review_windows(local: LocalFits, name: str, notes: Notes) -> None:
             notes.warn(f"{text} The sandwich ignores that: use se='bootstrap'.")
         else:
             notes.add(text)
+
+
+def _unconverged(local: LocalFits, design: SmoothDesign) -> str:
+    failed = ~(local.converged & np.isfinite(local.heights))
+    return (
+        f"{failed.sum()} of the {len(failed)} windows of {design.smooth_name} did not "
+        f"converge, {_where(local, failed)}"
+    )
 
 
 def _where(local: LocalFits, chosen: Array) -> str:

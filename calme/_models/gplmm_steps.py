@@ -10,7 +10,7 @@ from calme._design.partially_linear import SmoothDesign
 from calme._errors import CalmeError, ConvergenceError
 from calme._estimators.calibration import Trajectory
 from calme._estimators.partially_linear import PartiallyLinear, TwoSteps, own_curves
-from calme._estimators.pooled_glm import Observations
+from calme._estimators.pooled_glm import Observations, is_separated
 from calme._inference import window_width
 from calme._inference.bootstrap import Draws, Resampling, resample_subjects
 from calme._inference.deletion import Deletions
@@ -235,6 +235,7 @@ def _replicates(
         data = _observations(design, refitted, reml).resampled(counts)
         if gplmm_checks.is_estimable(data):
             problem = PartiallyLinear.of(data)
-            if problem.has_start and (fit := problem.fit(bandwidth, grid)).usable:
+            finite = problem.has_start and not is_separated(problem.data)
+            if finite and (fit := problem.fit(bandwidth, grid)).usable:
                 row[:] = fit.statistics()
     return rows

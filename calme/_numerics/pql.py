@@ -16,7 +16,9 @@ from calme._numerics.groups import Groups
 from calme._numerics.mixed import Batch, Solution, Subjects, solve
 from calme._numerics.quasi import Quasi
 
-MAX_PASSES = 100
+_MAX_PASSES = 100
+#: A fit with this tolerance, or a looser one, does not wait for D to settle.
+ROUGH = 0.05
 #: No η moves further than this in one pass, in the link's units.
 _LONGEST_MOVE = 2.0
 #: After this many passes moves are halved, which ends a cycle between two states.
@@ -116,11 +118,11 @@ def fit_pql(model: Glmm, eta: Array, tolerance: float) -> GlmmFits:
         np.zeros(b, dtype=bool),
     )
     problems, subjects, rows = np.arange(b), np.arange(n), np.arange(len(eta))
-    for done in range(MAX_PASSES):
+    for done in range(_MAX_PASSES):
         solution, effects = _one_pass(model, eta, fits.relative_cov[problems], typical)
         target = model.predictor(solution.coefficients, effects)
         fits.coefficients[problems] = solution.coefficients
-        fits.relative_cov[problems] = solution.relative_cov[:, :q, :q] / typical
+        fits.relative_cov[problems] = solution.relative_cov / typical
         if model.quasi.has_scale:
             fits.scale[problems] = solution.scale * typical
         fits.effects[subjects], fits.eta[rows] = effects, target
@@ -131,7 +133,8 @@ def fit_pql(model: Glmm, eta: Array, tolerance: float) -> GlmmFits:
         move = target - eta
         first_rows = model.subjects.starts[model.problems.starts]
         distance = np.maximum.reduceat(np.abs(move), first_rows) / unit
-        fits.converged[problems] = solution.converged & (distance < tolerance)
+        settled = solution.converged | (tolerance >= ROUGH)
+        fits.converged[problems] = settled & (distance < tolerance)
         going = ~fits.converged[problems] & np.isfinite(distance)
         if not going.any():
             break
@@ -146,17 +149,18 @@ def fit_pql(model: Glmm, eta: Array, tolerance: float) -> GlmmFits:
 
 def linearise(model: Glmm, fits: GlmmFits) -> Linearised:
     """What a sandwich needs of each subject."""
-    weights, reduced = _reduce(model, fits.eta, 1.0)
-    codes, q = model.problems.codes, reduced.q
-    cov = _padded(fits.relative_cov)[codes]
-    products = reduced.marginal_products(cov)
+    weights, products = _products(model, fits.eta, 1.0)
+    codes, q = model.problems.codes, model.q
+    cov = fits.relative_cov[codes]
+    if q:
+        products = Subjects.reduce(products, q, model.sizes).marginal_products(cov)
     own = products[q:-1, q:-1]
     total = model.problems.sums(np.moveaxis(own, -1, 0)) + model.ridge
     fitted = np.einsum("jkn,nk->jn", own, fits.coefficients[codes])
     return Linearised(
         weights,
         products[q:-1, -1] - fitted,
-        np.einsum("nab,bjn->ajn", cov, products[:q, q:-1])[: model.q],
+        np.einsum("nab,bjn->ajn", cov, products[:q, q:-1]),
         batched.cholesky(np.moveaxis(total, 0, -1)[..., codes] - own),
     )
 
@@ -165,37 +169,47 @@ def _one_pass(
     model: Glmm, eta: Array, relative_cov: Array, typical: float
 ) -> tuple[Solution, Array]:
     """Fit the working model, whose weights are divided by the ``typical`` one."""
-    reduced = _reduce(model, eta, typical)[1]
-    n, codes = len(reduced), model.problems.codes
+    products, ridge = _products(model, eta, typical)[1], model.ridge / typical
+    n, codes = len(model.subjects), model.problems.codes
+    if not model.q:
+        return _least_squares(model, products, ridge), np.empty((n, 0))
+    reduced = Subjects.reduce(products, model.q, model.sizes)
     solution = solve(
         reduced,
         Batch(np.arange(n), model.problems.sizes, np.ones(n)),
         reml=model.reml,
-        pattern=_padded(model.pattern),
+        pattern=model.pattern,
         dispersion=None if model.quasi.has_scale else 1 / typical,
-        ridge=model.ridge / typical,
-        start=_padded(relative_cov) * typical,
+        ridge=ridge,
+        start=relative_cov * typical,
         steps=None if model.quasi.is_linear else 1,
     )
-    effects = reduced.effects(
-        solution.relative_cov[codes], solution.coefficients[codes]
+    cov, coefficients = solution.relative_cov[codes], solution.coefficients[codes]
+    return solution, reduced.effects(cov, coefficients)
+
+
+def _least_squares(model: Glmm, products: Array, ridge: Array) -> Solution:
+    """The working model of a GLM, which has no random effects."""
+    total = model.problems.sums(np.moveaxis(products, -1, 0)).copy()
+    total[:, :-1, :-1] += ridge
+    factor = batched.cholesky(np.moveaxis(total, 0, -1))
+    inverse, squares = batched.triangular_inverse(factor), factor[-1, -1] ** 2
+    return Solution(
+        coefficients=(-inverse[-1, :-1] / inverse[-1, -1]).T,
+        inverse_information=np.moveaxis(batched.gram(inverse[:-1, :-1]), -1, 0),
+        relative_cov=np.empty((len(total), 0, 0)),
+        scale=squares / (model.problems.sums(model.sizes) - model.p),
+        deviance=squares,
+        converged=np.isfinite(squares),
+        singular=np.zeros(len(total), dtype=bool),
     )
-    return solution, effects[:, : model.q]
 
 
-def _reduce(model: Glmm, eta: Array, typical: float) -> tuple[Array, Subjects]:
+def _products(model: Glmm, eta: Array, typical: float) -> tuple[Array, Array]:
+    """(rows,) W, and each subject's weighted cross-products of [R F y*]."""
     weights, residuals = model.quasi.working(model.y, eta)
     weights = weights * model.weights / typical
     columns = np.vstack([model.columns, eta - model.offset + residuals])
     products = model.subjects.cross_products(columns.T, weights)
-    q, k = max(model.q, 1), len(columns)
-    order = np.r_[:q, k - 1 - model.p : k]
-    products = products[order[:, None], order]
-    if not model.q:
-        products[0] = products[:, 0] = 0
-    return weights, Subjects.reduce(products, q, model.sizes)
-
-
-def _padded(matrices: Array) -> Array:
-    """The solver needs a random column: a model without one gets a column of zeros."""
-    return matrices if matrices.size else np.zeros((*matrices.shape[:-2], 1, 1))
+    order = np.r_[: model.q, len(columns) - 1 - model.p : len(columns)]
+    return weights, products[order[:, None], order]

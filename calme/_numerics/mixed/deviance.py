@@ -114,8 +114,8 @@ def _outer_sums(left: Array, right: Array) -> Array:
         return np.einsum("ijsb,klsb->ijklb", left, right)
     # With few problems that loop is too short to be fast, and BLAS does better.
     rows, columns = (
-        np.ascontiguousarray(np.moveaxis(side, -1, 0)).reshape(problems, -1, subjects)
+        np.ascontiguousarray(side.transpose(3, 0, 1, 2)).reshape(problems, -1, subjects)
         for side in (left, right)
     )
-    sums = np.moveaxis(rows @ columns.swapaxes(1, 2), 0, -1)
+    sums = (rows @ columns.swapaxes(1, 2)).transpose(1, 2, 0)
     return sums.reshape(*left.shape[:2], *right.shape[:2], problems)

@@ -20,6 +20,7 @@ _LONGEST_STEP = 2.0
 #: Beyond this Λ the residual variance is vanishing, and the likelihood has no maximum.
 _LARGEST_VARIANCE = 1e12
 _MAX_STEPS = 200
+_MANY_PARAMETERS = 10
 
 
 def minimise(
@@ -27,7 +28,8 @@ def minimise(
 ) -> tuple[Array, Array, Array, Array]:
     """Return each problem's Λ, deviance, F⁻¹ and convergence flag, batch last.
 
-    With ``steps``, a problem stops once that many steps have lowered its deviance.
+    With ``steps``, a problem stops once that many steps have lowered its deviance, and
+    has converged if the last of them was negligible.
     """
     cov = start.copy()
     deviance = np.full(len(block.dof), np.inf)
@@ -50,16 +52,22 @@ def minimise(
         deviance[accepted] = at_trial.deviance[better]
         inverse_factor[..., accepted] = at_trial.inverse_factor[..., better]
 
+        spent = allowed[active] == 0
+        lost = batched.diagonal(trial).max(axis=0) > _LARGEST_VARIANCE
+        done = spent & (promise < _STALLED_TOLERANCE)
+        if spent.all():
+            converged[active] = done & ~lost
+            break
+
         new_factor, new_step, new_promise = _newton_step(at_trial, trial, pattern)
         factor = np.where(better, new_factor, factor)
         step = np.where(better, new_step, step / 3)
         promise = np.where(better, new_promise, promise)
 
-        done = (promise < _TOLERANCE) | (flat & (promise < _STALLED_TOLERANCE))
-        lost = batched.diagonal(trial).max(axis=0) > _LARGEST_VARIANCE
+        close = (promise < _TOLERANCE) | (flat & (promise < _STALLED_TOLERANCE))
+        done |= close & ~spent
         converged[active] = done & ~lost
-        going = ~done & ~lost & (np.abs(step).max(axis=(0, 1)) > 1e-12)
-        going &= allowed[active] > 0
+        going = ~(done | lost | spent) & (np.abs(step).max(axis=(0, 1)) > 1e-12)
         if not going.any():
             break
         if not going.all():
@@ -77,7 +85,7 @@ def _newton_step(
 ) -> tuple[Array, Array, Array]:
     """L, the step to add to it, and the fall in deviance that the step promises."""
     factor, pivots = batched.pivoted_cholesky(cov)
-    rows, columns = np.tril_indices(len(cov))
+    rows, columns = np.nonzero(np.tri(len(cov)))
     free = np.einsum("itb,ij,jtb->tb", pivots[:, rows], pattern, pivots[:, columns])
     # Parameter t adds `moves[:, t]` to column `columns[t]` of L. Its unit is the SD of
     # its row given the earlier pivots, so that the steps suit any size of Λ.
@@ -100,6 +108,10 @@ def _newton_step(
 
 def _descend(gradient: Array, hessian: Array) -> tuple[Array, Array]:
     """Newton's step, turned downhill wherever the Hessian is not positive definite."""
+    # For one large matrix, LAPACK is faster than a loop over its columns.
+    one_large = hessian.shape[-1] == 1 and len(hessian) >= _MANY_PARAMETERS
+    if one_large and np.isfinite(hessian).all():
+        return _descend_by_eigenvectors(gradient, hessian)
     lower = batched.cholesky(hessian)
     inverse = batched.triangular_inverse(lower)
     half = np.einsum("tub,ub->tb", inverse, gradient)
@@ -109,13 +121,18 @@ def _descend(gradient: Array, hessian: Array) -> tuple[Array, Array]:
     shares = batched.pivot_shares(hessian, lower)
     awkward = (shares.min(axis=0) < 1e-9) & np.isfinite(hessian).all(axis=(0, 1))
     if awkward.any():
-        values, vectors = np.linalg.eigh(np.moveaxis(hessian[..., awkward], -1, 0))
-        slope = np.einsum("btu,tb->bu", vectors, gradient[:, awkward])
-        length = np.abs(slope) / np.maximum(np.abs(values), 1e-7)
-        # At a saddle, such as a zero variance that should grow, the slope is zero.
-        length = np.where(values < -1e-6, np.clip(length, 0.3, 1.0), length)
-        downhill = np.where(slope > 0, -length, length)
-        change[:, awkward] = np.einsum("btu,bu->tb", vectors, downhill)
-        gain = length * np.abs(slope) - np.minimum(values, 0) * length**2
-        promise[awkward] = gain.sum(axis=1) / 2
+        change[:, awkward], promise[awkward] = _descend_by_eigenvectors(
+            gradient[:, awkward], hessian[..., awkward]
+        )
     return change, promise
+
+
+def _descend_by_eigenvectors(gradient: Array, hessian: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(np.moveaxis(hessian, -1, 0))
+    slope = np.einsum("btu,tb->bu", vectors, gradient)
+    length = np.abs(slope) / np.maximum(np.abs(values), 1e-7)
+    # At a saddle, such as a zero variance that should grow, the slope is zero.
+    length = np.where(values < -1e-6, np.clip(length, 0.3, 1.0), length)
+    downhill = np.where(slope > 0, -length, length)
+    gain = length * np.abs(slope) - np.minimum(values, 0) * length**2
+    return np.einsum("btu,bu->tb", vectors, downhill), gain.sum(axis=1) / 2
