@@ -54,6 +54,7 @@ class Evaluation:
 
     deviance: Array  #: (b,)
     inverse_factor: Array  #: (p + 1, p + 1, b) F⁻¹
+    precision: Array  #: (q, q, b) the mean of K, weighted by w
     gradient: Array  #: (q, q, b) Γ
     traces: Array  #: (q, q, q, q, b) Σ K ⊗ (2Q - wK)
     products: Array  #: (q, p + 1, q, p + 1, b) Σ G ⊗ G
@@ -94,12 +95,14 @@ def evaluate(block: Block, relative_cov: Array) -> Evaluation:
     q_i = np.einsum(
         "aksb,cksb->acsb", g * batched.diagonal(product_weights)[:, None], g
     )
-    excess = q_i - k * block.weights
+    weighted = k * block.weights
+    excess = q_i - weighted
     if block.dispersion is not None:
         product_weights[-1, -1] = 0
     return Evaluation(
         deviance,
         inverse,
+        weighted.sum(axis=2) / block.weights.sum(axis=0),
         -excess.sum(axis=2),
         _outer_sums(k, q_i + excess),
         _outer_sums(g, g),

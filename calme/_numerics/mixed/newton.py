@@ -2,7 +2,9 @@
 
 L is factored afresh at each step with the largest pivot first. Then a variance that
 vanishes is always a trailing diagonal entry, where the minimum is an ordinary quadratic
-one, and Newton's method reaches the boundary as fast as it does the interior.
+one, and Newton's method reaches the boundary as fast as it does the interior. Sizes are
+judged against the precision of a typical subject's effects, so that one limit on a step
+suits every direction, however well or badly the data determine it.
 """
 
 import numpy as np
@@ -16,7 +18,7 @@ _TOLERANCE = 1e-10
 #: The promise that still counts as converged when rounding error stalls the search.
 _STALLED_TOLERANCE = 1e-5
 #: No entry of L moves by more than this many times its natural size in one step.
-_LONGEST_STEP = 2.0
+_LONGEST_STEP = 0.5
 #: Beyond this Λ the residual variance is vanishing, and the likelihood has no maximum.
 _LARGEST_VARIANCE = 1e12
 _MAX_STEPS = 200
@@ -40,11 +42,12 @@ def minimise(
     allowed = np.full(len(deviance), 1 + (steps or _MAX_STEPS))
     active, trial = np.arange(len(deviance)), start
     factor, step = np.zeros_like(start), np.zeros_like(start)
-    promise = np.full(len(active), np.inf)
+    promise, owed = np.full(len(active), np.inf), np.zeros(len(active))
     for _ in range(_MAX_STEPS):
         at_trial = evaluate(block, trial)
         slack = 1e-13 * (np.abs(at_trial.deviance) + block.dof)
-        better = at_trial.deviance <= deviance[active] + slack
+        # A step must keep some of its promise, or L can flip its sign back and forth.
+        better = at_trial.deviance <= deviance[active] + slack - owed
         flat = at_trial.deviance >= deviance[active] - slack
         accepted = active[better]
         allowed[accepted] -= 1
@@ -63,6 +66,7 @@ def minimise(
         factor = np.where(better, new_factor, factor)
         step = np.where(better, new_step, step / 3)
         promise = np.where(better, new_promise, promise)
+        owed = np.where(better, np.minimum(promise, 1) / 20, owed / 9)
 
         close = (promise < _TOLERANCE) | (flat & (promise < _STALLED_TOLERANCE))
         done |= close & ~spent
@@ -71,10 +75,10 @@ def minimise(
         if not going.any():
             break
         if not going.all():
-            block, active, promise = block.select(going), active[going], promise[going]
-            factor, step = (
-                factor.compress(going, axis=-1),
-                step.compress(going, axis=-1),
+            block = block.select(going)
+            active, promise, owed, factor, step = (
+                values.compress(going, axis=-1)
+                for values in (active, promise, owed, factor, step)
             )
         trial = np.einsum("ikb,jkb->ijb", factor + step, factor + step)
     return cov, deviance, inverse_factor, converged
@@ -84,13 +88,11 @@ def _newton_step(
     at: Evaluation, cov: Array, pattern: Array
 ) -> tuple[Array, Array, Array]:
     """L, the step to add to it, and the fall in deviance that the step promises."""
-    factor, pivots = batched.pivoted_cholesky(cov)
+    factor, pivots, axes = _coordinates(cov, at.precision * pattern[..., None])
     rows, columns = np.nonzero(np.tri(len(cov)))
     free = np.einsum("itb,ij,jtb->tb", pivots[:, rows], pattern, pivots[:, columns])
-    # Parameter t adds `moves[:, t]` to column `columns[t]` of L. Its unit is the SD of
-    # its row given the earlier pivots, so that the steps suit any size of Λ.
-    units = np.sqrt(np.einsum("ijb,ijb->jb", factor, pivots) ** 2 + 0.1)
-    moves = pivots[:, rows] * (units[rows] * free)
+    # Parameter t adds `moves[:, t]` to column `columns[t]` of L.
+    moves = axes[:, rows] * free
     directions = np.einsum("atb,ctb->tacb", moves, factor[:, columns])
     directions += directions.swapaxes(1, 2).copy()
 
@@ -104,6 +106,17 @@ def _newton_step(
     change /= np.maximum(np.abs(change).max(axis=0) / _LONGEST_STEP, 1)
     step = np.einsum("atb,tc->acb", moves * change, np.eye(len(cov))[columns])
     return factor, step, promise
+
+
+def _coordinates(cov: Array, precision: Array) -> tuple[Array, Array, Array]:
+    """L, its pivots, and for each pivot the move that is of unit size in ``precision``."""
+    floor = 1e-3 / (1 + batched.diagonal(cov).sum(axis=0))
+    root = batched.cholesky(precision + batched.identity(len(cov)) * floor)
+    factor, pivots = batched.pivoted_cholesky(
+        batched.gram(root, batched.gram(cov, root))
+    )
+    back = batched.triangular_inverse(root)
+    return batched.gram(back, factor), pivots, batched.gram(back, pivots)
 
 
 def _descend(gradient: Array, hessian: Array) -> tuple[Array, Array]:
