@@ -10,6 +10,7 @@ from calme._design.checks import check_matrix, check_subjects, check_varies
 from calme._design.expressions import Expression
 from calme._design.formula import Formula
 from calme._design.frame import Frame, model_frame
+from calme._design.functions import FACTOR_MAKERS
 from calme._design.matrices import Matrix, build_matrix
 from calme._design.sample import Sample
 from calme._design.scope import Scope
@@ -88,7 +89,8 @@ def subject_column(text: str, scope: Scope, *, option: bool = False) -> Expressi
     """The column that identifies subjects. R's ``factor(id)`` means ``id``."""
     expression = scope.variable(text, "group=" if option else "subject column")
     labelled = [column.as_labels for column in expression.columns.values()] == [True]
-    if not (expression.is_column or labelled):
+    wrapped = labelled and text.partition("(")[0].strip() in FACTOR_MAKERS
+    if not (expression.is_column or wrapped):
         raise FormulaError(
             f"Subjects must be identified by a column, not by '{text}'. "
             "Compute it as a column first."

@@ -7,6 +7,7 @@ import pandas as pd
 
 from calme._arrays import Array
 from calme._report.numbers import p_value
+from calme._report.text import WIDTH, printable
 
 _LEVEL = 0.05
 
@@ -23,7 +24,8 @@ class DistortionTest(pd.DataFrame):
     explanation: str
 
     def __repr__(self) -> str:
-        return f"{pd.DataFrame(self)!r}\n\n{textwrap.fill(self.explanation, 88)}"
+        verdict = textwrap.fill(self.explanation, WIDTH)
+        return printable(f"{pd.DataFrame(self)!r}\n\n{verdict}")
 
     def _repr_html_(self) -> str:
         return f"{self.to_html()}\n<p>{html.escape(self.explanation)}</p>"

@@ -11,6 +11,7 @@ from calme._inference.bootstrap import Draws
 from calme._messages import count
 from calme._report.summary import Summary
 from calme._report.table import Document, Table
+from calme._report.text import printable
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -74,7 +75,7 @@ class Fit(ABC):
         return Summary(Document(self._title, facts, self._tables(), self._notes))
 
     def __repr__(self) -> str:
-        return f"<{self._title}: {self._formula}; see .summary()>"
+        return printable(f"<{self._title}: {self._formula}; see .summary()>")
 
     @abstractmethod
     def _facts(self) -> list[tuple[str, str]]:

@@ -59,7 +59,7 @@ def varying(
     latent = {"y": intercept + slope1 * x1 + slope2 * x2 + error, "x1": x1, "x2": x2}
     shapes = {
         "y": ((u + 3) ** 2, 37 / 3),
-        "x1": (np.exp(u), np.e - 1),
+        "x1": (np.exp(u), np.expm1(1)),
         "x2": ((u + 1.5) ** 2, 49 / 12),
     }
     observed = dict(latent)
