@@ -20,6 +20,12 @@ from calme._errors import CalmeError, DataError, FormulaError
 from calme._messages import Notes, listing, suggestion
 from calme._numerics.groups import Groups
 
+#: The cure for a distorted predictor whose mean is near zero.
+UNCENTRE = (
+    "Leave it uncentred, or, if the confounder does not distort it, name it in "
+    "undistorted=."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Distortion:
@@ -41,6 +47,12 @@ class Distortion:
     def roles(self) -> list[str]:
         """The role of each fixed column."""
         return ["distorted" if row.any() else "undistorted" for row in self.in_fixed]
+
+    def level_names(self, u: Array) -> Array:
+        """Values of the confounder as the user knows them."""
+        if self.confounder.kind == "factor":
+            return np.array(self.confounder.levels, dtype=object)[u.astype(np.intp)]
+        return u.astype(bool) if self.confounder.kind == "boolean" else u
 
 
 def find_distortion(
@@ -83,20 +95,16 @@ def find_distortion(
 def check_means(distortion: Distortion, groups: Groups, notes: Notes) -> None:
     """The adjustment divides by each distorted predictor's mean: it must not be 0."""
     for expression, x in zip(distortion.predictors, distortion.values.T, strict=True):
-        cures = (
-            "Leave it uncentred, or, if the confounder does not distort it, name it in "
-            "undistorted=."
-        )
         if abs(x.mean()) <= 1e-7 * x.std():
             raise DataError(
                 f"The distorted predictor '{expression.label}' has mean zero, as after "
-                f"centring or scaling, and the adjustment divides by its mean. {cures}"
+                f"centring or scaling, and the adjustment divides by its mean. {UNCENTRE}"
             )
         if near_zero_mean(x, groups):
             notes.warn(
                 f"The mean of the distorted predictor '{expression.label}' is within "
                 "three standard errors of zero. The adjustment divides by it, so the "
-                f"estimates are unstable. {cures}"
+                f"estimates are unstable. {UNCENTRE}"
             )
 
 

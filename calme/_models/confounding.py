@@ -17,7 +17,7 @@ from calme._estimators.confounded import Confounded
 from calme._estimators.curves import CurveSmoother
 from calme._messages import Notes, count
 from calme._numerics.binning import BinRule, Bins, default_bins, make_bins
-from calme._results.adjustment import curve_warnings
+from calme._results.restored import check_curves
 
 BinsOption = int | Sequence[float] | Array | None
 
@@ -214,6 +214,5 @@ def restore_directly(
             f"The distortion curves over '{distortion.confounder.label}' cross zero or "
             "do not settle, so they cannot be divided out. Use method='bins'."
         )
-    for text in curve_warnings(restoration.curves, data.u, design, distortion):
-        notes.warn(text)
+    check_curves(restoration.curves, data.u, design, distortion, notes.warn)
     return restoration

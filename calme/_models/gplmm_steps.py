@@ -108,12 +108,12 @@ def _fit(
     if options.resampling is None:
         draws, df, without = None, len(data.groups) - 1.0, Deletions.of(fit)
         cov, curve_cov = without.covariance, without.curve_covariance
-        se = f"sandwich SEs, {df:.0f} df"
+        se = "sandwich"
     else:
         draws, cov, curve_cov = _bootstrap(
             design, calibrator, fit, bandwidth, options.resampling, notes
         )
-        df, se = None, "bootstrap SEs"
+        df, se = None, "bootstrap"
     smooth, population = None, data.offset + data.x @ fit.coefficients
     if fit.local is not None and bandwidth is not None and data.z is not None:
         _note_widening(fit.local.widths, bandwidth, notes)

@@ -18,12 +18,6 @@ from calme._models import joint_checks
 from calme._results.coefficients import Coefficients
 from calme._results.joint import JointFit
 
-_SE_LABELS = {
-    "model": "model-based SEs",
-    "sandwich": "sandwich SEs",
-    "bootstrap": "bootstrap SEs",
-}
-
 
 def fit_joint(
     design: JointDesign, method: str, se: str, resampling: Resampling, notes: Notes
@@ -82,9 +76,7 @@ def _fit(
         _sample=design.visits.frame.sample,
         _notes=tuple(notes),
         _draws=draws,
-        _coefficients=Coefficients(
-            design.names, estimate[:k], covariance[:k, :k], _SE_LABELS[se]
-        ),
+        _coefficients=Coefficients(design.names, estimate[:k], covariance[:k, :k], se),
         _design=design,
         _predictor=Predictor(
             method, family, root[:k], problem.coordinates, problem.population

@@ -189,17 +189,11 @@ def _infer(
     estimate: Estimate, design: Design, se: str, resampling: Resampling, notes: Notes
 ) -> tuple[Coefficients, Draws | None]:
     names, rows = design.fixed.names, design.sample.rows
-    if se != "bootstrap":
-        df = estimate.df if se == "asymptotic" else None
-        label = "usual" if df else se
-        covariance = estimate.covariances[se]()
-        return Coefficients(
-            names, estimate.coefficients, covariance, f"{label} SEs", df
-        ), None
-    draws = resample_subjects(
-        estimate.replicate, rows, resampling, notes, cost=rows * len(names)
-    )
-    covariance = draws.covariance(len(names))
-    return Coefficients(
-        names, estimate.coefficients, covariance, "bootstrap SEs"
-    ), draws
+    draws, df = None, estimate.df if se == "asymptotic" else None
+    if se == "bootstrap":
+        draws = resample_subjects(
+            estimate.replicate, rows, resampling, notes, cost=rows * len(names)
+        )
+    covariance = draws.covariance(len(names)) if draws else estimate.covariances[se]()
+    kind = "usual" if df else se
+    return Coefficients(names, estimate.coefficients, covariance, kind, df), draws

@@ -19,17 +19,11 @@ from calme._messages import Notes
 from calme._models import confounding, lme_checks
 from calme._numerics.binning import BinRule
 from calme._numerics.mixed import MixedProblem
-from calme._results.adjustment import Adjustment, curve_warnings, unbinnable
+from calme._results.adjustment import Adjustment, unbinnable
 from calme._results.coefficients import Coefficients
 from calme._results.mixed import AdjustedMixedFit, MixedFit
 from calme._results.random_effects import RandomEffects
-
-_SE_LABELS = {
-    "model": "model-based SEs",
-    "sandwich": "sandwich SEs",
-    "bootstrap": "bootstrap SEs",
-    "wild": "wild bootstrap SEs",
-}
+from calme._results.restored import check_curves
 
 
 @dataclass(frozen=True)
@@ -81,8 +75,7 @@ def by_bins(
     resampled_rule = confounding.resampling_rule(rule, distortion)
     model = AveragedMixed(binned, resampled_rule, fits, smoother, sources)
     if sources is None:
-        for text in curve_warnings(model.curves, u, design, distortion):
-            notes.warn(text)
+        check_curves(model.curves, u, design, distortion, notes.warn)
     random = lme_checks.rescaled_effects(design, model, notes)
 
     draws = None
@@ -227,11 +220,12 @@ def _common(
 ) -> dict[str, Any]:
     """The fields of every mixed fit. A bootstrap overrides ``covariance``."""
     covariance = draws.covariance(len(estimate)) if draws else covariance
-    label = _SE_LABELS[options.se]
     return {
         "_sample": design.sample,
         "_design": design,
-        "_coefficients": Coefficients(design.fixed.names, estimate, covariance, label),
+        "_coefficients": Coefficients(
+            design.fixed.names, estimate, covariance, options.se
+        ),
         "_random": random,
         "_draws": draws,
         "_notes": tuple(notes),

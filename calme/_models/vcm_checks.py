@@ -4,7 +4,7 @@ import numpy as np
 
 from calme._arrays import Array
 from calme._design.checks import check_matrix, check_varies
-from calme._design.distortion import Distortion, check_means, near_zero_mean
+from calme._design.distortion import UNCENTRE, Distortion, check_means, near_zero_mean
 from calme._design.expressions import Expression
 from calme._design.model import Design, refuse_as_predictor
 from calme._design.variables import Variable, learn_numbers
@@ -130,10 +130,6 @@ def check_means_over_time(
 ) -> None:
     """Step 1 divides by the mean of each distorted predictor at each time."""
     check_means(distortion, design.sample.groups, notes.quiet_copy())
-    cures = (
-        "Leave it uncentred, or, if the confounder does not distort it, name it in "
-        "undistorted=."
-    )
     members = [np.sort(rows) for rows in groups.members]
     subjects = [
         Groups.from_sizes(np.unique(codes, return_counts=True)[1])
@@ -147,7 +143,7 @@ def check_means_over_time(
         if zero.any():
             raise DataError(
                 f"{lead} is zero at {_times(name, groups.time[zero])}, and the "
-                f"adjustment divides by it. {cures}"
+                f"adjustment divides by it. {UNCENTRE}"
             )
         near = np.array(list(map(near_zero_mean, parts, subjects)))
         faults = []
@@ -161,7 +157,7 @@ def check_means_over_time(
         if faults:
             notes.warn(
                 f"{lead} {', and '.join(faults)}. The adjustment divides by it, so the "
-                f"estimates are unstable there. {cures}"
+                f"estimates are unstable there. {UNCENTRE}"
             )
 
 

@@ -22,7 +22,7 @@ from calme._estimators.time_least_squares import LeastSquaresByTime
 from calme._estimators.time_restoring import Restorer
 from calme._messages import Notes
 from calme._models import local_checks
-from calme._results.adjustment import curve_warnings
+from calme._results.restored import check_curves
 
 _LARGE_BLOCK = 2_000_000
 
@@ -115,8 +115,7 @@ def by_curves(
             "do not settle, so they cannot be divided out. Use method='local'."
         )
     curves = restoration.curves
-    for text in curve_warnings(curves, rows.u, design, distortion):
-        notes.warn(text)
+    check_curves(curves, rows.u, design, distortion, notes.warn)
     fits = LeastSquaresByTime.of(
         curves.restore(rows.x, rows.in_x, rows.u)[0].T,
         rows.y / curves.psi(rows.u)[0],

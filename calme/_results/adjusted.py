@@ -16,12 +16,14 @@ from calme._estimators.averaging import BinFits
 from calme._estimators.confounded import product_over
 from calme._estimators.curves import Curves
 from calme._inference.constancy import BinnedRows, constancy_tests
-from calme._messages import count, warn
+from calme._messages import warn
 from calme._numerics.binning import BinRule, default_bins
 from calme._report import adjustment_plots
 from calme._report.table import Table
-from calme._results.adjustment import Adjustment, curve_warnings
+from calme._results import restored
+from calme._results.adjustment import Adjustment
 from calme._results.distortion_test import DistortionTest, judge
+from calme._results.ranges import within
 from calme._results.regression import RegressionFit
 
 _BIN_COLUMNS = ("lower", "upper", "n")
@@ -45,7 +47,7 @@ class AdjustedFit(RegressionFit):
         if adjustment.is_discrete:
             members = self._confounder_by_bin()
             limits = [
-                adjustment.level_names(end.to_numpy())
+                adjustment.distortion.level_names(end.to_numpy())
                 for end in (members.min(), members.max())
             ]
         table = dict(
@@ -59,42 +61,16 @@ class AdjustedFit(RegressionFit):
 
     def distortions(self) -> pd.DataFrame:
         """The curves that multiply each distorted variable, on a grid of the confounder."""
-        curves, adjustment = self._checked_curves(), self._adjustment
-        heights = [curves.response[0], *curves.predictors[0]]
-        grid = pd.Index(adjustment.level_names(curves.grid), name=self._confounder)
-        return pd.DataFrame(self._by_distorted(heights), index=grid, copy=True)
+        distortion = self._adjustment.distortion
+        return restored.curve_table(self._checked_curves(), self._design, distortion)
 
     def adjusted_data(self) -> pd.DataFrame:
         """The model's variables, with the distortion curves divided out.
 
         A transformed variable is restored as a whole, in a column such as ``log(x)``.
         """
-        curves, adjustment, design = (
-            self._checked_curves(),
-            self._adjustment,
-            self._design,
-        )
-        restored = self._by_distorted(
-            [
-                design.y / curves.psi(adjustment.u)[0],
-                *(adjustment.distortion.values.T / curves.phi(adjustment.u)[0]),
-            ]
-        )
-        sample, columns = self._sample, {}
-        if sample.ids is not None:
-            subject = sample.by_row(sample.groups.codes).to_numpy()
-            columns[sample.ids.name] = sample.ids.take(subject).array
-        variables = [
-            design.response.expression,
-            adjustment.distortion.confounder.expression,
-        ]
-        for variable in variables + [e for m in design.matrices for e in m.variables]:
-            if variable.label in restored:
-                columns[variable.label] = sample.by_row(restored[variable.label]).array
-                continue
-            for column in variable.columns.values():
-                columns.setdefault(column.name, design.frame.columns[column].array)
-        return pd.DataFrame(columns, index=sample.index[sample.used], copy=True)
+        u, distortion = self._adjustment.u, self._adjustment.distortion
+        return restored.data_table(self._checked_curves(), u, self._design, distortion)
 
     def distortion_test(
         self, *, n_boot: int = 1999, seed: int | None = None
@@ -194,7 +170,8 @@ class AdjustedFit(RegressionFit):
                 self.sensitivity(), estimates.loc[terms], ax
             )
         fits, centres = self._bin_fits, self._confounder_by_bin().mean().to_numpy()
-        index = pd.Index(self._adjustment.level_names(centres), name=self._confounder)
+        places = self._adjustment.distortion.level_names(centres)
+        index = pd.Index(places, name=self._confounder)
         errors = np.sqrt(np.einsum("bii->bi", fits.covariance))
         return adjustment_plots.coefficients(
             pd.DataFrame(fits.coefficients, index, names),
@@ -220,19 +197,10 @@ class AdjustedFit(RegressionFit):
         )
 
     def _checked_curves(self) -> Curves:
-        adjustment = self._adjustment
-        if adjustment.method != "division":
-            for text in curve_warnings(
-                self._curves, adjustment.u, self._design, adjustment.distortion
-            ):
-                warn(text)
+        u, distortion = self._adjustment.u, self._adjustment.distortion
+        if self._adjustment.method != "division":
+            restored.check_curves(self._curves, u, self._design, distortion, warn)
         return self._curves
-
-    def _by_distorted(self, columns: list[Array]) -> dict[str, Array]:
-        """Name the response's column and the predictors'; drop an undistorted response."""
-        distortion = self._adjustment.distortion
-        names = [self._design.response.label, *(e.label for e in distortion.predictors)]
-        return dict(list(zip(names, columns, strict=True))[not distortion.response :])
 
     def _confounder_by_bin(self) -> Any:
         data = self._adjustment.binner().data
@@ -246,16 +214,8 @@ class AdjustedFit(RegressionFit):
 
     def _new_confounder(self, frame: Frame) -> Array:
         distortion = self._adjustment.distortion
-        u = distortion.confounder.values(frame).astype(np.float64)
-        low, high = distortion.u.min(), distortion.u.max()
-        outside = int(((u < low) | (u > high)).sum())
-        if outside:
-            warn(
-                f"In {count(outside, 'row')}, '{self._confounder}' lies outside the "
-                f"range that was fitted, {low:g} to {high:g}. The distortion at the "
-                "nearer end is used there."
-            )
-        return u
+        span = distortion.u.min(), distortion.u.max()
+        return within(distortion.confounder, frame, *span, "The distortions")
 
     def _adjusted_table(self, title: str) -> Table:
         beside = self.unadjusted.params.rename("Unadjusted")
@@ -264,15 +224,9 @@ class AdjustedFit(RegressionFit):
 
     def _adjustment_facts(self, unit: str) -> list[tuple[str, str]]:
         adjustment = self._adjustment
-        distorted = self._by_distorted(
-            [adjustment.u] * (1 + len(adjustment.distortion.predictors))
-        )
         facts = [
             ("Method", adjustment.description),
-            (
-                "Distorted",
-                f"{', '.join(distorted) or 'nothing'}, by {self._confounder}",
-            ),
+            restored.describe(self._design, adjustment.distortion),
             self._data_fact(),
         ]
         if adjustment.fits is None:

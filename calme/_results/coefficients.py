@@ -23,8 +23,15 @@ class Coefficients:
     names: tuple[str, ...]
     estimate: Array
     covariance: Array
-    se: str  #: how the covariance was found, in the summary's words
+    se: str  #: how the covariance was found, as se= names it
     df: float | None = None
+
+    @property
+    def source(self) -> str:
+        """The same in the summary's words."""
+        words = {"model": "model-based", "wild": "wild bootstrap"}.get(self.se, self.se)
+        by_subjects = self.se == "sandwich" and self.df is not None
+        return f"{words} SEs" + (f", {self.df:.0f} df" if by_subjects else "")
 
 
 def critical_value(alpha: float, df: float | None = None) -> float:
@@ -115,7 +122,7 @@ class CoefficientFit(Fit):
 
     def _coefficient_table(self, title: str, **columns: Any) -> Table:
         statistic = "z" if self._coefficients.df is None else "t"
-        title = f"{title} ({self._coefficients.se})"
+        title = f"{title} ({self._coefficients.source})"
         return sections.coefficient_table(
             title, self.tidy(), statistic=statistic, **columns
         )

@@ -1,8 +1,7 @@
-"""Label distortion curves, and the data that are left when they are divided out."""
+"""Check and label distortion curves, and the data with the curves divided out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-import numpy as np
 import pandas as pd
 
 from calme._arrays import Array
@@ -11,21 +10,41 @@ from calme._design.expressions import Expression
 from calme._design.model import Design
 from calme._estimators.curves import Curves
 
+#: Dividing by a curve below this, which averages 1, gives wild values.
+_NEAR_ZERO = 0.1
 
-def distorted_names(design: Design, distortion: Distortion) -> list[str]:
-    """The response, if it is distorted, and then the distorted predictors."""
-    response = [design.response.label] * distortion.response
-    return [*response, *(expression.label for expression in distortion.predictors)]
+
+def describe(design: Design, distortion: Distortion) -> tuple[str, str]:
+    """The summary's line on what is distorted."""
+    names = ", ".join(_distorted_names(design, distortion))
+    return "Distorted", f"{names or 'nothing'}, by {distortion.confounder.label}"
+
+
+def check_curves(
+    curves: Curves,
+    u: Array,
+    design: Design,
+    distortion: Distortion,
+    warn: Callable[[str], None],
+) -> None:
+    """Warn of each curve that nears zero at the confounder's (rows,) values."""
+    heights = _named(curves.psi(u)[0], curves.phi(u)[0], design, distortion)
+    for name, curve in heights.items():
+        if curve.min() < _NEAR_ZERO:
+            warn(
+                f"The distortion curve of '{name}' falls to {curve.min():.2g} (it "
+                f"averages 1) for some values of '{distortion.confounder.label}'. "
+                "Values restored by dividing by it, and all that rests on them, are "
+                "unreliable there; see distortions()."
+            )
 
 
 def curve_table(curves: Curves, design: Design, distortion: Distortion) -> pd.DataFrame:
     """A column for each distorted variable, indexed by values of the confounder."""
-    confounder, grid = distortion.confounder, curves.grid
-    if distortion.categorical:
-        levels = np.array(confounder.levels or (False, True), dtype=object)
-        grid = levels[grid.astype(np.intp)]
     heights = _named(curves.response[0], curves.predictors[0], design, distortion)
-    index = pd.Index(grid.tolist(), name=confounder.label)
+    index = pd.Index(
+        distortion.level_names(curves.grid), name=distortion.confounder.label
+    )
     return pd.DataFrame(heights, index=index, copy=True)
 
 
@@ -60,4 +79,10 @@ def _named(
     distortion: Distortion,
 ) -> dict[str, Array]:
     columns = [response] * distortion.response + list(predictors)
-    return dict(zip(distorted_names(design, distortion), columns, strict=True))
+    return dict(zip(_distorted_names(design, distortion), columns, strict=True))
+
+
+def _distorted_names(design: Design, distortion: Distortion) -> list[str]:
+    """The response, if it is distorted, and then the distorted predictors."""
+    response = [design.response.label] * distortion.response
+    return [*response, *(expression.label for expression in distortion.predictors)]

@@ -18,11 +18,11 @@ from calme._errors import CalmeError
 from calme._estimators.time_groups import TimeGroups
 from calme._estimators.time_smoothing import TimeSmoother
 from calme._inference.bands import Bands
-from calme._messages import count, warn
 from calme._report import varying as report
 from calme._report.canvas import plot_residuals
 from calme._report.table import Table
 from calme._results.fit import Fit
+from calme._results.ranges import within
 
 _LIMITS = ("std_error", "conf_low", "conf_high", "band_low", "band_high")
 _PLOT_POINTS = 101
@@ -274,20 +274,3 @@ class VaryingFit(Fit):
     def _tables(self) -> list[Table]:
         curves = self._with_unadjusted(report.round_times(*self._steps.span), 0.05)
         return report.curve_tables(curves, self._steps.time.label)
-
-
-def within(
-    variable: Variable, frame: Frame, low: float, high: float, what: str
-) -> Array:
-    """The variable on new data, brought into the fitted range with a warning."""
-    if not frame.sample.rows:
-        return np.empty(0)
-    values = variable.values(frame).astype(np.float64)
-    outside = int(((values < low) | (values > high)).sum())
-    if outside:
-        warn(
-            f"In {count(outside, 'row')}, '{variable.label}' lies outside the range "
-            f"that was fitted, {low:g} to {high:g}. {what} at the nearer end are used "
-            "there."
-        )
-    return values.clip(low, high)

@@ -19,8 +19,8 @@ from calme._estimators.time_restoring import Restorer
 from calme._messages import warn
 from calme._report import adjustment_plots
 from calme._results import restored
-from calme._results.adjustment import curve_warnings
-from calme._results.varying import VaryingFit, within
+from calme._results.ranges import within
+from calme._results.varying import VaryingFit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -107,8 +107,7 @@ class AdjustedVaryingFit(VaryingFit):
 
     def _checked_curves(self) -> Curves:
         design, distortion = self._design, self._distortion
-        for text in curve_warnings(self._curves, distortion.u, design, distortion):
-            warn(text)
+        restored.check_curves(self._curves, distortion.u, design, distortion, warn)
         return self._curves
 
     def _observed(self, x: Array, times: Array, u: Array) -> Array:
@@ -145,7 +144,4 @@ class AdjustedVaryingFit(VaryingFit):
         )
 
     def _facts(self) -> list[tuple[str, str]]:
-        distortion = self._distortion
-        names = ", ".join(restored.distorted_names(self._design, distortion))
-        distorted = f"{names or 'nothing'}, by {distortion.confounder.label}"
-        return [("Distorted", distorted), *super()._facts()]
+        return [restored.describe(self._design, self._distortion), *super()._facts()]
