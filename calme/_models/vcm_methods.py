@@ -24,8 +24,6 @@ from calme._messages import Notes
 from calme._models import local_checks
 from calme._results.restored import check_curves
 
-_LARGE_BLOCK = 2_000_000
-
 
 @dataclass(frozen=True, eq=False)
 class RawEstimates:
@@ -84,9 +82,6 @@ def _local_replicate(
     bandwidth: float,
     counts: Array,
 ) -> tuple[Array, Array]:
-    # glibc gives freed memory back to the system until it has seen a block this large
-    # freed. Faulting it in again at each time would take a third of the run.
-    np.empty(_LARGE_BLOCK)
     results = [
         sample.replicate(bandwidth, counts.take(place, axis=1))
         for sample, place in zip(samples, places, strict=True)
