@@ -75,7 +75,7 @@ def method_study(seed, n):
         f"{method} {term}": value
         for method in ("bins", "local", "direct")
         for term, value in calme.lm(
-            FORMULA, data, undistorted="z", method=method, n_boot=2
+            FORMULA, data, undistorted="z", method=method, n_boot=40
         ).params.items()
     }
 
@@ -101,8 +101,8 @@ def real_data(page):
         "How much the estimates hang on the number of bins.",
     )
     page.text("""
-        The paper's Table 1 compares four fits. Division triples the slope, because two
-        ratios with one denominator are correlated whatever their numerators do.
+        The paper's Table 1 compares four fits. Division gives by far the steepest slope,
+        because two ratios with one denominator are correlated whatever their numerators do.
     """)
     with page.code():
         fits = {
@@ -162,9 +162,10 @@ def pima_table(page):
         paper merges at random, so the bin estimates cannot be repeated exactly, and its
         CAR intervals come from an earlier formula that calme does not have. Over 15 to 45
         starting bins the slope of blood pressure runs from {slopes.min():.2f} to
-        {slopes.max():.2f}: its significance depends on the bins. So does one woman,
-        whose BMI of 43.4 lies exactly on an edge. calme puts her in the upper bin; in the
-        lower one, the estimates are {", ".join(f"{v:.2f}" for v in other_side)}.
+        {slopes.max():.2f}: its significance depends on the bins. Even one woman
+        matters, whose BMI of 43.4 lies exactly on an edge. calme puts her in the upper
+        bin; in the lower one, the estimates are
+        {", ".join(f"{v:.2f}" for v in other_side)}.
     """)
 
 
@@ -196,8 +197,8 @@ def coverage(page):
     page.text(f"""
         Leaving `z` out of `undistorted=` gives the original CAR estimator, which is biased
         because `z` depends on the confounder. For a true 3 its mean is
-        {mean_with_error(results[100]["CAR z"], 2)} at n = 100 and
-        {mean_with_error(results[1400]["CAR z"], 2)} at n = 1400 (published: 4.29 and 4.15).
+        {mean_with_error(results[100]["CAR z"])} at n = 100 and
+        {mean_with_error(results[1400]["CAR z"])} at n = 1400 (published: 4.29 and 4.15).
     """)
 
 
@@ -222,7 +223,7 @@ def methods(page):
         ## The three methods
 
         Cells are mean ± Monte Carlo error (SD), under the paper's multiplicative
-        distortion.
+        distortion. `direct` varies least, but in small samples it pulls slopes toward 0.
     """)
     rows = []
     for n in (100, 1400):

@@ -165,7 +165,7 @@ def four_scenarios(page, pbc):
             print(calme.compare({"(iii)": fit.unadjusted, "(iv)": fit}))
 
 
-def table_1(page, runs=25):
+def table_1(page, runs=100):
     page.text(f"""
         ## Table 1: the simulation
 
@@ -236,7 +236,7 @@ def calibrations(page):
     """)
 
 
-def subject_curves(page, runs=60):
+def subject_curves(page, runs=100):
     page.text("""
         ## Subjects who differ widely
 
@@ -281,11 +281,12 @@ def subject_curves(page, runs=60):
         )
     page.table(rows)
     page.text("""
-        Subject curves cut the error in every family. The binomial row shows the known
-        weakness of PQL: with binary responses and large subject effects, the slope is
-        pulled toward 0 and the intervals cover too seldom. In design B, where x is itself
-        a smooth curve, a subject's slope is hard to tell from its curve, and the slope's
-        variance is overstated, most when the two may be correlated.
+        Subject curves cut the error in every family. The poisson slope is a little too
+        large. The binomial row shows the known weakness of PQL: with binary responses and
+        large subject effects, the slope is pulled toward 0 and the intervals cover too
+        seldom. In design B, where x is itself a smooth curve, a subject's slope is hard to
+        tell from its curve, and the slope's variance is overstated, most when the two may
+        be correlated.
     """)
 
 
