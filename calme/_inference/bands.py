@@ -46,6 +46,13 @@ class Bands:
         band = np.minimum(band_low, low), np.maximum(band_high, high)
         return np.array([error, low, high, *band])
 
+    def stretched(self, alpha: float) -> Array:
+        """(p, T) True at the times whose interval had to be stretched to the estimate."""
+        at = self.smoother.times
+        estimate, draws = self.smoother.smooth(self.raw, at), self._reference(at)[1]
+        low, high = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        return (estimate < low) | (estimate > high)
+
     def _unstretched(self, at: Array, alpha: float, multiple: Array) -> Array:
         centre, draws = self._reference(at)
         low, high = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)

@@ -10,6 +10,7 @@ from calme._design.model import Design, refuse_as_predictor
 from calme._design.variables import Variable, learn_numbers
 from calme._errors import DataError, FormulaError
 from calme._estimators.time_groups import MOST_GROUPS, TimeGroups, group_times
+from calme._inference.bands import Bands
 from calme._messages import Notes, count
 from calme._numerics.groups import Groups
 
@@ -17,6 +18,8 @@ from calme._numerics.groups import Groups
 _MOST_TIMES = 1000
 #: The bootstrap of fewer subjects than this gives intervals that are too short.
 _FEW_SUBJECTS = 20
+#: With fewer replicates, an interval can miss its estimate by chance.
+_REPLICATES_FOR_LIMITS = 100
 _MOST_LISTED = 6
 
 
@@ -166,3 +169,16 @@ def _times(name: str, times: Array) -> str:
     more = len(times) - _MOST_LISTED
     listed = ", ".join(f"{time:g}" for time in times[:_MOST_LISTED])
     return f"{name} = {listed}" + f" and {more:,} more" * (more > 0)
+
+
+def note_oversmoothing(bands: Bands, design: Design, notes: Notes) -> None:
+    """Name the curves whose bias from smoothing is larger than their sampling error."""
+    if len(bands.replicates) < _REPLICATES_FOR_LIMITS:
+        return
+    for name, on_edge in zip(design.fixed.names, bands.stretched(0.05), strict=True):
+        if on_edge.any():
+            notes.add(
+                f"The curve of '{name}' looks oversmoothed: at {on_edge.sum()} of "
+                f"{len(on_edge)} times it lies on the edge of its 95% interval. Report "
+                "the interval, or give a smaller time_bandwidth=."
+            )

@@ -123,6 +123,8 @@ def _finish(
         cross_validated=setting.time_bandwidths is None,
         safeguards=setting.safeguards,
     )
+    if draws is not None and setting.safeguards:
+        vcm_checks.note_oversmoothing(steps.bands(draws), setting.design, notes)
     return {
         "_sample": setting.design.sample,
         "_notes": tuple(notes),

@@ -18,6 +18,7 @@ from calme._errors import CalmeError
 from calme._estimators.time_groups import TimeGroups
 from calme._estimators.time_smoothing import TimeSmoother
 from calme._inference.bands import Bands
+from calme._inference.bootstrap import Draws
 from calme._report import varying as report
 from calme._report.canvas import plot_residuals
 from calme._report.table import Table
@@ -50,6 +51,11 @@ class TwoSteps:
         """(p, points) the curves."""
         distinct, place = np.unique(times, return_inverse=True)
         return self.smoother.smooth(self.raw, distinct)[:, place]
+
+    def bands(self, draws: Draws) -> Bands:
+        replicates = draws.values.reshape(-1, *self.raw.shape)
+        degree = 2 if self.safeguards else 1
+        return Bands(self.smoother, self.raw, replicates, degree, self.span)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -192,10 +198,7 @@ class VaryingFit(Fit):
 
     @property
     def _bands(self) -> Bands:
-        steps = self._steps
-        replicates = self._bootstrap().values.reshape(-1, *steps.raw.shape)
-        degree = 2 if steps.safeguards else 1
-        return Bands(steps.smoother, steps.raw, replicates, degree, steps.span)
+        return self._steps.bands(self._bootstrap())
 
     @cached_property
     def _fitted(self) -> Array:

@@ -118,6 +118,12 @@ def test_limits_hold_the_estimate_even_where_it_is_oversmoothed():
     assert (c.estimate == c.conf_high).any()  # the quadratic alone would miss it
 
 
+@pytest.mark.parametrize(("width", "noted"), [(0.6, True), (0.12, False)])
+def test_an_oversmoothed_curve_is_noted(width, noted):
+    fit = on_simulated(calme.simulate.varying(600), time_bandwidth=width, n_boot=100)
+    assert any("oversmoothed" in note for note in fit.notes) == noted
+
+
 def test_limits_do_not_depend_on_the_other_times_asked_for(pigs):
     fit = on_pigs(pigs, n_boot=50)
     alone, among = fit.curves(5), fit.curves().query("at == 5")
