@@ -1,5 +1,7 @@
 """The steps of `calme.lme` that can refuse the data, or leave a note about them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from calme._arrays import Array
@@ -15,6 +17,9 @@ _BOUNDARY = (
     "The covariance of the subject effects is singular: a variance is 0, or a "
     "correlation is 1 or -1. That is a valid fit, but a simpler random part may do."
 )
+#: The factors by which the paper's rescaling may differ from the default unremarked:
+#: for a variance component, and for the mean square of the predicted subject effects.
+_VARIANCES_APART, _EFFECTS_APART = 1.25, 2.0
 
 
 def checked_problem(design: Design, *, reml: bool) -> MixedProblem:
@@ -122,3 +127,28 @@ def rescaling_sources(design: Design, distortion: Distortion) -> Array:
             )
         sources.append(fixed.names.index(source))
     return np.array(sources)
+
+
+def check_paper_rescaling(design: Design, model: AveragedMixed, notes: Notes) -> None:
+    """Warn where ``rescale="coefficients"`` is far from the default, which is sounder."""
+
+    def sizes(m: AveragedMixed) -> Array:
+        cov, scale = m.variances.cov_re[0], m.variances.scale
+        return np.hstack([np.diag(cov), scale, np.square(m.effects()).mean(axis=0)])
+
+    names = design.matrices[1].names
+    labels = [
+        *(f"var({name})" for name in (*names, "Residual")),
+        *(f"the subject effects of {name}" for name in names),
+    ]
+    limits = np.repeat([_VARIANCES_APART, _EFFECTS_APART], [len(names) + 1, len(names)])
+    with np.errstate(all="ignore"):
+        ratio = sizes(model) / sizes(replace(model, sources=None))
+    apart = (ratio > limits) | (ratio < 1 / limits)
+    if apart.any():
+        notes.warn(
+            "rescale='coefficients' is far from the default for "
+            f"{', '.join(np.array(labels)[apart])}. It fails when a coefficient is near "
+            "zero, overall or in one bin, or the bins differ much in size. Report "
+            "rescale='distortions'."
+        )

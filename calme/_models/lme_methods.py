@@ -76,6 +76,8 @@ def by_bins(
     model = AveragedMixed(binned, resampled_rule, fits, smoother, sources)
     if sources is None:
         check_curves(model.curves, u, design, distortion, notes.warn)
+    else:
+        lme_checks.check_paper_rescaling(design, model, notes)
     random = lme_checks.rescaled_effects(design, model, notes)
 
     draws = None

@@ -55,6 +55,7 @@ class TestAgainstLme4BinFits:
         at_occasion = self.data.groupby("visit")["y"].transform("size")
         np.testing.assert_allclose(fit.params, self.average(1 / at_occasion), atol=1e-5)
 
+    @pytest.mark.filterwarnings("ignore:rescale=.coefficients. is far")
     def test_the_published_rescaling(self):
         fit = fit_paper(self.data, bins=self.edges, rescale="coefficients")
         subjects = self.data.assign(bin=self.bin).groupby("id")[["x", "bin"]].mean()
@@ -106,6 +107,15 @@ def test_a_large_study_recovers_the_truth(design):
     np.testing.assert_allclose(fit.cov_re, truth["cov_re"], rtol=0.08)
     assert fit.scale == pytest.approx(0.25, rel=0.03)
     assert abs(fit.unadjusted.cov_re.loc["x", "x"] - 1) > 0.15
+
+
+@pytest.mark.parametrize(
+    ("coefficients", "named"), [((0, 2, 0.75), "Residual"), ((1.5, 0, 0.75), "x")]
+)
+def test_the_papers_rescaling_warns_where_it_fails(coefficients, named):
+    data = calme.simulate.mixed(400, coefficients=coefficients)
+    with pytest.warns(calme.CalmeWarning, match=rf"far from .*var\({named}\)"):
+        fit_paper(data, rescale="coefficients")
 
 
 @pytest.mark.filterwarnings("ignore:The distortion curve")
