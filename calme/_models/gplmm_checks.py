@@ -23,6 +23,8 @@ _UNRELIABLE = 0.2
 _FEW_SUBJECTS, _FEW_IN_WINDOW = 10, 3
 #: A variance of binary subject effects, on the logit scale, at which PQL attenuates.
 _LARGE_VARIANCE = 1.0
+#: A covariate that is this correlated from one visit to the next counts as smooth.
+_SMOOTH = 0.5
 
 
 def check_calibration(calibrator: Calibrator, notes: Notes) -> None:
@@ -203,6 +205,8 @@ def review(fit: TwoSteps, design: SmoothDesign, notes: Notes) -> None:
         )
     if fit.local is not None:
         _review_windows(fit.local, design.smooth_name, notes)
+    if design.subject_curves:
+        _review_slopes(fit.problem.data, design, notes)
 
 
 def _is_attenuated(fit: TwoSteps) -> bool:
@@ -211,6 +215,19 @@ def _is_attenuated(fit: TwoSteps) -> bool:
         return False
     a = np.hstack([data.a, np.ones((len(data.a), int(data.subject_curves)))])
     return bool(np.sum(fit.variances[0] * (a.T @ a)) / len(a) > _LARGE_VARIANCE)
+
+
+def _review_slopes(data: Observations, design: SmoothDesign, notes: Notes) -> None:
+    assert data.z is not None
+    a = data.a[np.lexsort((data.z, data.groups.codes))]
+    steps = np.diff(a, axis=0)[np.diff(data.groups.codes) == 0]
+    smooth = np.square(steps).mean(axis=0) < 2 * (1 - _SMOOTH) * a.var(axis=0)
+    for name in np.array(design.random.names[design.random_columns])[smooth]:
+        notes.add(
+            f"'{name}' changes little from one visit to the next, so a subject's slope "
+            "on it is hard to tell from the subject's curve. The slope's variance may "
+            "be much too large."
+        )
 
 
 def _review_windows(local: LocalFits, name: str, notes: Notes) -> None:

@@ -132,3 +132,12 @@ def test_columns_may_be_named_like_the_markers(data):
     fit = calme.gplmm("y ~ me(me, sd=sd) + s(s) + (s(s) | id)", renamed)
     plain = calme.gplmm(f"y ~ 0 + me(x, sd={sd}) + s(z) + (s(z) | id)", data)
     assert fit.params["me"] == pytest.approx(plain.params["x"])
+
+
+@pytest.mark.parametrize(("design", "noted"), [("A", False), ("B", True)])
+def test_a_random_slope_that_a_subject_curve_could_mimic_is_noted(design, noted):
+    data = calme.simulate.partially_linear(
+        15, 20, design=design, family="gaussian", error_sd=0
+    )
+    fit = calme.gplmm("y ~ x + s(z)", data, random="~ x + s(z) | id")
+    assert any("hard to tell" in note for note in fit.notes) == noted
