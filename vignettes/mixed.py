@@ -106,7 +106,9 @@ def paper_study(seed, n):
     row = {
         f"{name} {k}": v for name, f in fits.items() for k, v in estimates(f).items()
     }
-    return {**row, "PRE": error_reduction(fit, data)}
+    row["PRE"] = error_reduction(fit, data)
+    row["Default PRE"] = error_reduction(adjusted(data), data)
+    return row
 
 
 def bins_study(seed):
@@ -255,7 +257,10 @@ def simulation(page):
         data sets. The true fixed effects are 1.5, 2 and 0.75.
     """)
     beside_published(page, results, TABLE_2, TRUTH)
-    page.text("The true variance components are 0.25, 0.563, 1 and 0.375.")
+    page.text("""
+        The true variance components are 0.25, 0.563, 1 and 0.375. Our copy of Table 3
+        lacks its last two columns.
+    """)
     beside_published(page, results, TABLE_3, VARIANCES)
 
     figure, axes = plt.subplots(
@@ -279,19 +284,27 @@ def simulation(page):
         "Figure 2. Variance and mean squared error of the fixed effects.",
     )
 
-    figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
-    ax.boxplot([results[n]["PRE"] for n in BINS])
-    ax.set(xticklabels=list(BINS), xlabel="Subjects", ylabel="Reduction in error")
+    figure, axes = plt.subplots(
+        1, 2, figsize=(8, 3.5), sharey=True, layout="constrained"
+    )
+    titles = {"PRE": "The paper's options", "Default PRE": "calme's defaults"}
+    for ax, (column, title) in zip(axes, titles.items(), strict=True):
+        ax.boxplot([results[n][column] for n in BINS])
+        ax.set(xticklabels=list(BINS), xlabel="Subjects", title=title, ylim=(0, 1))
+    axes[0].set_ylabel("Reduction in error")
     page.figure(
         figure,
         "prediction",
         "Figure 3. The prediction error that subject effects remove.",
     )
-    pre = results[200]["PRE"]
+    pre, default = results[200]["PRE"], results[200]["Default PRE"]
     page.text(f"""
         At n = 200 the mean reduction is {mean_with_error(pre)}, with an SD of
         {pre.std():.2f} and a range of {pre.min():.2f} to {pre.max():.2f}. The paper has
-        0.87, 0.04, and 0.56 to 0.96.
+        0.87, 0.04, and 0.56 to 0.96. Our lowest values, which may lie below the figure,
+        come from a small bin with a coefficient near zero: the paper's equation 14 divides
+        by it, and calme warns. With the defaults the mean is {mean_with_error(default)},
+        and the lowest value {default.min():.2f}.
     """)
 
 

@@ -281,10 +281,12 @@ def subject_curves(page, runs=100):
         )
     page.table(rows)
     page.text("""
-        Subject curves cut the error in every family. The poisson slope is a little too
-        large. The binomial row shows the known weakness of PQL: with binary responses and
-        large subject effects, the slope is pulled toward 0 and the intervals cover too
-        seldom. In design B, where x is itself a smooth curve, a subject's slope is hard to
+        Subject curves cut the error in every family. The poisson slope is too
+        steep, by about half its SD. The binomial row shows the known weakness of PQL: with
+        binary responses and large subject effects, the slope is pulled toward 0 and the
+        intervals cover too seldom.
+
+        In design B, where x is itself a smooth curve, a subject's slope is hard to
         tell from its curve, and the slope's variance is overstated, most when the two may
         be correlated.
     """)
