@@ -16,6 +16,8 @@ _CODE_PAGES = [
 ]  # fmt: skip
 #: From the surrogates that stand for bytes that are not UTF-8, to Western letters.
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+#: A word with bytes beyond ASCII. The second half of an Asian character may be a sign.
+_WORD = re.compile(rb"[A-Za-z]*(?:[\x80-\xff][@-~]?[A-Za-z]*)+")
 _SAMPLE = 200_000
 
 
@@ -59,11 +61,18 @@ def _legacy(raw: bytes, reading: Reading) -> str:
     stray = len(re.findall("[\udc80-\udcff]", sample))
     if len(re.findall(r"[^\0-\x7f]", sample)) > 2 * stray:
         return text.translate(_WESTERN)  # UTF-8, edited once in another program
-    words = set(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", raw[:_SAMPLE]))
-    foreign = [w for w in words if 3 * sum(b > 127 for b in w) > 2 * len(w) > 2]
-    if 2 * len(foreign) <= len(words):
+    words = set(_WORD.findall(raw[:_SAMPLE]))
+    if 2 * sum(map(_is_foreign, words)) <= len(words):
         return raw.decode("cp1252", "replace")
     return _guess(raw, sorted(words), reading)
+
+
+def _is_foreign(word: bytes) -> bool:
+    """Whether a word has too many bytes beyond ASCII to be a Western one."""
+    high = sum(b > 127 for b in word)
+    # Japanese pairs one such byte, of a range that Western text seldom uses, with ASCII.
+    rare = len(re.findall(rb"[\x81-\x90\x98-\x9f]", word))
+    return 3 * high > 2 * len(word) > 2 or (rare > 1 and 2 * high >= len(word))
 
 
 def _guess(raw: bytes, words: list[bytes], reading: Reading) -> str:

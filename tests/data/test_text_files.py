@@ -204,6 +204,13 @@ def test_a_guessed_code_page_gets_a_warning(write):
     assert list(guessed) == ["возраст", "город"]
 
 
+def test_japanese_is_not_taken_for_western_text(write):
+    text = "age,drug\n31,アスピリン\n45,インスリン\n52,プラセボ\n"
+    with pytest.warns(calme.CalmeWarning, match="read as cp932"):
+        table = calme.read_table(write(text.encode("cp932")))
+    assert table["drug"].iloc[0] == "アスピリン"
+
+
 def test_names_may_be_numbers_or_absent(write):
     table = calme.read_table(write(",id,0,7\n1,a,1.5,2\n2,b,n.d.,n.d.\n3,c,2.5,3\n"))
     assert (list(table), len(table)) == (["column_1", "id", "0", "7"], 3)
