@@ -18,7 +18,7 @@ from calme._estimators.pooled_glm import Observations, PooledFit, fit_pooled
 from calme._numerics.mixed.packing import pack_variances
 from calme._numerics.pql import Glmm, GlmmFits, fit_pql
 from calme._numerics.scaling import whitener
-from calme._numerics.smoothing import interpolate
+from calme._numerics.smoothing import interpolate, locate_on_grid
 
 _TOLERANCE = 1e-6
 #: With more than this share of its windows unconverged, a fit has failed.
@@ -185,10 +185,3 @@ def own_curves(grid: Array, heights: Array, subject: Array, z: Array) -> Array:
     """(rows,) each row's own subject's curve, from (subjects, G) ``heights``."""
     left, share = locate_on_grid(grid, z)
     return heights[subject, left] * (1 - share) + heights[subject, left + 1] * share
-
-
-def locate_on_grid(grid: Array, z: Array) -> tuple[Array, Array]:
-    """(rows,) the grid point left of each z, and the weight of the one on its right."""
-    place = np.interp(z, grid, np.arange(len(grid)))
-    left = np.minimum(place.astype(np.intp), len(grid) - 2)
-    return left, place - left

@@ -50,12 +50,12 @@ class Bands:
         """(p, T) True at the times whose interval had to be stretched to the estimate."""
         at = self.smoother.times
         estimate, draws = self.smoother.smooth(self.raw, at), self._reference(at)[1]
-        low, high = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        low, high = _interval(draws, alpha)
         return (estimate < low) | (estimate > high)
 
     def _unstretched(self, at: Array, alpha: float, multiple: Array) -> Array:
         centre, draws = self._reference(at)
-        low, high = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        low, high = _interval(draws, alpha)
         margin = multiple * _spread(draws)
         return np.array([self.errors(at), low, high, centre - margin, centre + margin])
 
@@ -71,6 +71,10 @@ class Bands:
         """The (p, points) reference curves, and their (r, p, points) replicates."""
         smooth, degree = self.smoother.smooth, self.degree
         return smooth(self.raw, at, degree), smooth(self.replicates, at, degree)
+
+
+def _interval(draws: Array, alpha: float) -> Array:
+    return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
 
 
 def _spread(draws: Array) -> Array:

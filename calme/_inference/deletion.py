@@ -16,9 +16,10 @@ import numpy as np
 
 from calme._arrays import Array
 from calme._estimators.local_pql import LocalFits
-from calme._estimators.partially_linear import TwoSteps, locate_on_grid
+from calme._estimators.partially_linear import TwoSteps
 from calme._estimators.pooled_glm import Observations
 from calme._numerics.pql import Linearised, linearise
+from calme._numerics.smoothing import locate_on_grid
 
 
 @dataclass(frozen=True, eq=False)

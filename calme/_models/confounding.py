@@ -210,9 +210,13 @@ def restore_directly(
     with np.errstate(all="ignore"):
         restoration = direct.restore(smoother, np.ones((1, len(data.y))))
     if not np.isfinite(restoration.coefficients).all():
-        raise ConvergenceError(
-            f"The distortion curves over '{distortion.confounder.label}' cross zero or "
-            "do not settle, so they cannot be divided out. Use method='bins'."
-        )
+        raise unrestorable(distortion, "bins")
     check_curves(restoration.curves, data.u, design, distortion, notes.warn)
     return restoration
+
+
+def unrestorable(distortion: Distortion, alternative: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"The distortion curves over '{distortion.confounder.label}' cross zero or "
+        f"do not settle, so they cannot be divided out. Use method='{alternative}'."
+    )

@@ -9,7 +9,6 @@ import numpy as np
 from calme._arrays import Array
 from calme._design.distortion import Distortion
 from calme._design.model import Design
-from calme._errors import ConvergenceError
 from calme._estimators.confounded import Confounded
 from calme._estimators.curves import Curves
 from calme._estimators.local_linear import (
@@ -21,7 +20,7 @@ from calme._estimators.time_groups import TimeGroups
 from calme._estimators.time_least_squares import LeastSquaresByTime
 from calme._estimators.time_restoring import Restorer
 from calme._messages import Notes
-from calme._models import local_checks
+from calme._models import confounding, local_checks
 from calme._results.restored import check_curves
 
 
@@ -105,10 +104,7 @@ def by_curves(
         observed = LeastSquaresByTime.of(rows.x, rows.y, times.groups)
         restoration = restorer.restore(observed, np.ones((1, len(rows.y))))
     if not np.isfinite(restoration.coefficients).all() or restoration.singular.any():
-        raise ConvergenceError(
-            f"The distortion curves over '{distortion.confounder.label}' cross zero or "
-            "do not settle, so they cannot be divided out. Use method='local'."
-        )
+        raise confounding.unrestorable(distortion, "local")
     curves = restoration.curves
     check_curves(curves, rows.u, design, distortion, notes.warn)
     fits = LeastSquaresByTime.of(

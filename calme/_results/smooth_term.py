@@ -8,8 +8,8 @@ import pandas as pd
 
 from calme._arrays import Array
 from calme._errors import CalmeError
-from calme._estimators.partially_linear import locate_on_grid, own_curves
-from calme._numerics.smoothing import interpolate
+from calme._estimators.partially_linear import own_curves
+from calme._numerics.smoothing import interpolate, locate_on_grid
 from calme._report import numbers
 from calme._report.table import Table
 from calme._results.coefficients import critical_value

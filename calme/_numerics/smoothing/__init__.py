@@ -5,28 +5,26 @@
 """
 
 from calme._numerics.smoothing.grid import (
-    Kernel,
     biweight,
     epanechnikov,
     gaussian,
     interpolate,
     local_line,
+    locate_on_grid,
     neighbour_distance,
-    window_sums,
 )
 from calme._numerics.smoothing.polynomial import polynomial_weights
 from calme._numerics.smoothing.windows import Windows, present_neighbour_distance
 
 __all__ = [
-    "Kernel",
     "Windows",
     "biweight",
     "epanechnikov",
     "gaussian",
     "interpolate",
     "local_line",
+    "locate_on_grid",
     "neighbour_distance",
     "polynomial_weights",
     "present_neighbour_distance",
-    "window_sums",
 ]

@@ -82,7 +82,12 @@ def neighbour_distance(ordered: Array, at: Array, k: int) -> Array:
 
 def interpolate(grid: Array, heights: Array, at: Array) -> Array:
     """(..., rows) linear interpolation of (..., points) ``heights``, flat outside."""
+    left, share = locate_on_grid(grid, at)
+    return heights[..., left] * (1 - share) + heights[..., left + 1] * share
+
+
+def locate_on_grid(grid: Array, at: Array) -> tuple[Array, Array]:
+    """(rows,) the grid point left of each of ``at``, and the weight of the next one."""
     place = np.interp(at, grid, np.arange(len(grid)))
     left = np.minimum(place.astype(np.intp), len(grid) - 2)
-    share = place - left
-    return heights[..., left] * (1 - share) + heights[..., left + 1] * share
+    return left, place - left
