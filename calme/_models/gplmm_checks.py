@@ -205,7 +205,7 @@ def review(fit: TwoSteps, design: SmoothDesign, notes: Notes) -> None:
         )
     if fit.local is not None:
         _review_windows(fit.local, design.smooth_name, notes)
-    if design.subject_curves:
+    if design.subject_curves and fit.problem.data.a.size:
         _review_slopes(fit.problem.data, design, notes)
 
 

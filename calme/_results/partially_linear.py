@@ -94,12 +94,8 @@ class PartiallyLinearFit(RandomEffectsFit):
         """
         smooth = self._smooth_term("subject_curves()")
         points = smooth.points(at)
-        heights = smooth.heights + smooth.departures
-        if self._random.names[0] == "Intercept":
-            heights += self._random.effects[:, :1]
-        return self._sample.by_subject(
-            interpolate(smooth.grid, heights, points), points
-        )
+        heights = interpolate(smooth.grid, self._subject_heights(smooth), points)
+        return self._sample.by_subject(heights, points)
 
     def predict(
         self,
@@ -158,10 +154,11 @@ class PartiallyLinearFit(RandomEffectsFit):
         if kind == "residuals":
             fitted = self._quasi.mean(self._eta)
             return canvas.plot_residuals(fitted, self._design.y - fitted, ax)
-        name = self._smooth_term(f"kind='{kind}'").name
+        smooth = self._smooth_term(f"kind='{kind}'")
+        name = smooth.name
         labels = name[2:-1], f"{name}, on the {self._design.family.link_name} scale"
         if kind == "subjects":
-            own = self._own_curves(subjects)
+            own = self._own_curves(smooth, subjects)
             return partially_linear_plots.subjects(self.curves(), own, labels, ax)
         other = self._unadjusted.curves() if self._unadjusted else None
         return partially_linear_plots.population(self.curves(), other, labels, ax)
@@ -182,7 +179,14 @@ class PartiallyLinearFit(RandomEffectsFit):
             )
         return self._smooth
 
-    def _own_curves(self, subjects: Any) -> dict[str, pd.Series]:
+    def _subject_heights(self, smooth: SmoothTerm) -> Array:
+        """(subjects, G) each subject's curve on the grid."""
+        heights = smooth.heights + smooth.departures
+        if self._random.names[0] == "Intercept":
+            heights += self._random.effects[:, :1]
+        return heights
+
+    def _own_curves(self, smooth: SmoothTerm, subjects: Any) -> dict[str, pd.Series]:
         ids, groups = self._sample.ids, self._sample.groups
         assert ids is not None
         chosen = np.argsort(-groups.sizes, kind="stable")[:_SUBJECTS_DRAWN]
@@ -196,11 +200,12 @@ class PartiallyLinearFit(RandomEffectsFit):
                     f"subjects= has {listing(wanted[chosen < 0])}, not among the fitted "
                     f"values of '{ids.name}'. See random_effects.index."
                 )
-        curves = {}
+        curves, heights = {}, self._subject_heights(smooth)
         for k in chosen:
             z = self._z[groups.codes == k]
             at = np.linspace(z.min(), z.max(), 101)
-            curves[f"{ids.name} {ids[k]}"] = self.subject_curves(at).loc[ids[k]]
+            own = interpolate(smooth.grid, heights[k], at)
+            curves[f"{ids.name} {ids[k]}"] = pd.Series(own, at)
         return curves
 
     def _new_eta(

@@ -94,6 +94,10 @@ class AdjustedVaryingFit(VaryingFit):
         return self._fit_unadjusted(bootstrap=True)
 
     @cached_property
+    def _unadjusted_estimates(self) -> VaryingFit:
+        return self._fit_unadjusted(bootstrap=False)
+
+    @cached_property
     def _fitted(self) -> Array:
         return self._observed(self._data.x, self._steps.times, self._data.u)
 
@@ -140,7 +144,7 @@ class AdjustedVaryingFit(VaryingFit):
     def _with_unadjusted(self, times: Array, alpha: float) -> pd.DataFrame:
         return self.curves(times, alpha).assign(
             role=np.repeat(self._distortion.roles, len(times)),
-            unadjusted=self._fit_unadjusted(bootstrap=False).curves(times)["estimate"],
+            unadjusted=self._unadjusted_estimates.curves(times)["estimate"],
         )
 
     def _facts(self) -> list[tuple[str, str]]:
