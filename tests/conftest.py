@@ -3,10 +3,37 @@ import os
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pandas as pd
 import pytest
 
 matplotlib.use("Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--shift-seeds",
+        type=int,
+        default=0,
+        help="add this to every seed, to find the tests that hold only for their own",
+    )
+
+
+def pytest_configure(config):
+    shift, unshifted = config.getoption("--shift-seeds"), np.random.default_rng
+
+    def shifted(seed=None):
+        return unshifted(seed + shift if isinstance(seed, int) else seed)
+
+    if shift:
+        np.random.default_rng = shifted
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("--shift-seeds") and item.get_closest_marker(
+        "stored_draws"
+    ):
+        pytest.skip("its expected values belong to particular random numbers")
 
 
 @pytest.fixture(scope="session")

@@ -13,6 +13,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\s*^```text\n(.*?)^```)?", re.M | re.S)
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 
+pytestmark = pytest.mark.stored_draws
+
 
 def assert_prints(printed, shown):
     """The same words, and numbers that may round differently on another platform."""
