@@ -8,21 +8,21 @@ Covariate-adjusted regression
 """
 
 from calme import datasets, simulate
-from calme._data.files import read_table
-from calme._errors import (
+from calme._core.data.read_table import read_table
+from calme._core.errors import (
     CalmeError,
     CalmeWarning,
     ConvergenceError,
     DataError,
     FormulaError,
 )
-from calme._models.dispatch import fit
-from calme._models.gplmm import gplmm
-from calme._models.joint_glm import joint_glm
-from calme._models.lm import lm
-from calme._models.lme import lme
-from calme._models.vcm import vcm
-from calme._results.comparison import compare
+from calme._core.results.compare import compare
+from calme._dispatch import fit
+from calme._gplmm.api import gplmm
+from calme._joint_glm.api import joint_glm
+from calme._lm.api import lm
+from calme._lme.api import lme
+from calme._vcm.api import vcm
 
 __version__ = "0.1.0"
 

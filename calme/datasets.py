@@ -4,7 +4,8 @@ from pathlib import Path as _Path
 
 import pandas as _pd
 
-from calme import _errors, _messages
+from calme._core import errors as _errors
+from calme._core import messages as _messages
 
 __all__ = ["load", "names"]
 

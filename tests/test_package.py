@@ -10,19 +10,15 @@ import pytest
 import statsmodels.api as sm
 
 import calme
+from calme._dispatch import MODELS
 
-#: A layer may import from itself and from those before it.
-LAYERS = [
-    "_numerics",
-    "_data",
-    "_design",
-    "_estimators",
-    "_inference",
-    "_report",
-    "_results",
-    "_models",
-]
 ROOT = Path(calme.__file__).parent
+CORRECTIONS = ["_distortion", "_calibration", "_trajectories"]
+#: Inside the core, a package may import from itself and from those before it.
+CORE = [
+    "numerics", "families", "data", "formula", "design", "inference", "outcomes",
+    "report", "results",
+]  # fmt: skip
 
 
 def test_importing_loads_no_slow_library():
@@ -33,13 +29,46 @@ def test_importing_loads_no_slow_library():
     assert run.stdout.strip() == "set()"
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_follow_the_flow_of_data(layer):
-    later = LAYERS[LAYERS.index(layer) + 1 :]
-    for path in (ROOT / layer).rglob("*.py"):
+def imports(folder):
+    """Each file under ``folder``, with each dotted name that it imports."""
+    paths = list(folder.rglob("*.py"))
+    assert paths
+    for path in paths:
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("calme."):
-                assert node.module.split(".")[1] not in later, path
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{path} has a relative import"
+                origin = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for alias in node.names:
+                    yield path, (origin + alias.name).split(".")
+
+
+@pytest.mark.parametrize(
+    ("folder", "lower"),
+    [
+        ("_core", []),
+        *((correction, ["_core"]) for correction in CORRECTIONS),
+        *((f"_{model}", ["_core", *CORRECTIONS]) for model in MODELS),
+    ],
+)
+def test_a_folder_imports_only_from_lower_tiers(folder, lower):
+    for path, name in imports(ROOT / folder):
+        if name[0] == "calme":
+            assert name[1:2] in [[allowed] for allowed in (folder, *lower)], path
+
+
+@pytest.mark.parametrize("package", CORE)
+def test_the_core_follows_the_flow_of_data(package):
+    for path, name in imports(ROOT / "_core" / package):
+        if name[:2] == ["calme", "_core"]:
+            assert name[2] not in CORE[CORE.index(package) + 1 :], path
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_model_has_one_name_and_the_same_files(model):
+    for name in ("api", "fitting", "results"):
+        assert (ROOT / f"_{model}" / f"{name}.py").is_file()
+    assert (Path(__file__).parent / model).is_dir()
+    assert (Path(__file__).parents[1] / "docs" / f"{model}.md").is_file()
 
 
 @pytest.mark.parametrize("module", [calme, calme.datasets, calme.simulate])

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from calme import _options
-from calme._arrays import Array
+from calme._core import options as _options
+from calme._core.arrays import Array
 
 Form = Literal["multiplicative", "additive", "none"]
 

@@ -1,0 +1,1 @@
+"""The correction for covariates that are measured with error: ``me()``."""

@@ -1,0 +1,106 @@
+"""Checks that a design can be estimated. Each error names its cause and a cure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.design.sample import Sample
+from calme._core.errors import DataError, FormulaError
+from calme._core.formula.limits import MAX_RANDOM_COLUMNS
+from calme._core.messages import count, listing
+from calme._core.numerics.scaling import triangular_factor
+
+#: A column is aliased when less than this share of its length is its own.
+_ALIASED = 1e-9
+#: The largest magnitude, and its inverse the smallest, whose products stay finite.
+_EXTREME = 1e60
+
+
+def check_matrix(values: Array, names: Sequence[str], part: str = "fixed") -> None:
+    """Refuse a matrix with no columns, too few rows, or columns that are aliased."""
+    rows, columns = values.shape
+    if not columns:
+        raise FormulaError(f"The {part} part has no terms. Write 1 for an intercept.")
+    if rows <= columns:
+        raise DataError(
+            f"Too few rows: the {part} part has {count(columns, 'coefficient')}, and "
+            f"the data have {count(rows, 'complete row')}. Use fewer terms."
+        )
+    for name, column in zip(names, values.T, strict=True):
+        _check_magnitude(column, name)
+    aliased = _aliased_columns(triangular_factor(values))
+    if aliased:
+        causes = "; ".join(_describe_alias(k, on, names) for k, on in aliased[:6])
+        raise DataError(
+            f"The {part} part has collinear (aliased) columns: {causes}. Remove a "
+            "term, or merge factor levels so that no cell of an interaction is empty."
+        )
+
+
+def check_varies(values: Array, name: str, role: str) -> None:
+    """Refuse a response, confounder or time that is constant."""
+    if np.ptp(values) <= 1e-12 * np.abs(values).max():
+        raise DataError(
+            f"The {role} '{name}' is constant in the rows used. Choose one that varies."
+        )
+    _check_magnitude(values, name)
+
+
+def check_subjects(sample: Sample, random_columns: int) -> None:
+    """Refuse too few subjects, or too few rows each, for a mixed model."""
+    assert sample.ids is not None
+    subjects, group = len(sample.ids), sample.ids.name
+    if random_columns > MAX_RANDOM_COLUMNS:
+        raise FormulaError(
+            f"The random part has {random_columns} columns; the limit is "
+            f"{MAX_RANDOM_COLUMNS}. Give subjects fewer effects of their own."
+        )
+    if subjects <= random_columns:
+        raise DataError(
+            f"Too few subjects: '{group}' has {count(subjects, 'value')}, and "
+            f"{count(random_columns, 'random effect')} need at least "
+            f"{random_columns + 1}. Check the column, or enter it as a fixed factor."
+        )
+    if subjects == sample.rows:
+        raise DataError(
+            f"There is one row per subject in '{group}', so subject effects cannot be "
+            "told from the residual. Remove the random part, as in calme.lm."
+        )
+
+
+def _check_magnitude(values: Array, name: str) -> None:
+    size = max(values.max(), -values.min())
+    if size and not 1 / _EXTREME < size < _EXTREME:
+        raise DataError(
+            f"'{name}' has values of size {size:.0e}, whose squares and products "
+            "cannot be computed. Change its units."
+        )
+
+
+def _aliased_columns(factor: Array) -> list[tuple[int, list[int]]]:
+    """Each column that earlier ones explain, with those that do."""
+    lengths = np.linalg.norm(factor, axis=0)
+    unit = factor / np.where(lengths > 0, lengths, 1)
+    if np.abs(np.diag(unit)).min() > _ALIASED:
+        return []
+    kept: list[int] = []
+    aliased = []
+    for k, column in enumerate(unit.T):
+        weights = np.linalg.lstsq(unit[:, kept], column, rcond=None)[0]
+        if np.linalg.norm(column - unit[:, kept] @ weights) > _ALIASED:
+            kept.append(k)
+        else:
+            aliased.append((k, [kept[j] for j in np.flatnonzero(abs(weights) > 1e-6)]))
+        if len(aliased) > 6:
+            break
+    return aliased
+
+
+def _describe_alias(column: int, explained_by: list[int], names: Sequence[str]) -> str:
+    others = [names[k] for k in explained_by]
+    if not others:
+        return f"'{names[column]}' is zero in every row"
+    if others == ["Intercept"]:
+        return f"'{names[column]}' is constant"
+    return f"'{names[column]}' is determined by {listing(others)}"

@@ -1,0 +1,146 @@
+"""The bootstrap driver that every model uses.
+
+Replicate k draws from its own generator, seeded by ``(seed, k)``, and replicates are
+computed in chunks whose size depends on the problem alone. So one seed gives the same
+replicates on one core, on many, and on a cluster.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.errors import ConvergenceError
+from calme._core.messages import Notes
+
+#: Computes one row of statistics per generator. A row with a NaN has failed.
+Replicator = Callable[[Sequence[np.random.Generator]], Array]
+
+#: Numbers that the replicates of one chunk may hold in one array.
+_CHUNK_SIZE = 1_000_000
+_MOST_PER_CHUNK = 100
+#: More failures than this share could bias the standard errors.
+_MANY_FAILED = 0.05
+#: Seconds after which a run counts as long, and shows its progress unasked.
+_LONG_RUN = 2.0
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """The user's options for a bootstrap."""
+
+    n_boot: int
+    seed: int
+    n_jobs: int
+    progress: bool | None
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """The replicates that succeeded."""
+
+    values: Array  #: (succeeded, statistics)
+    numbers: Array  #: (succeeded,) the number k of each
+    requested: int
+
+    @property
+    def failed(self) -> int:
+        return self.requested - len(self.numbers)
+
+    def covariance(self, leading: int) -> Array:
+        """The covariance of the first ``leading`` statistics."""
+        return np.atleast_2d(np.cov(self.values[:, :leading], rowvar=False))
+
+
+def bootstrap(
+    replicator: Replicator, resampling: Resampling, notes: Notes, *, cost: int
+) -> Draws:
+    """Run the replicates, and report those that fail.
+
+    ``cost`` is about how many numbers one replicate holds at once.
+    """
+    import joblib
+    from tqdm.auto import tqdm
+
+    total = resampling.n_boot
+    step = int(np.clip(_CHUNK_SIZE // cost, 1, _MOST_PER_CHUNK))
+    chunks = [range(first, min(first + step, total)) for first in range(0, total, step)]
+    # With n_jobs left at 1, an enclosing joblib.parallel_config decides.
+    n_jobs = None if resampling.n_jobs == 1 else resampling.n_jobs
+    results = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(
+        joblib.delayed(_run_chunk)(replicator, resampling.seed, chunk)
+        for chunk in chunks
+    )
+    blocks = []
+    with tqdm(
+        total=total,
+        desc="Bootstrap",
+        unit="replicate",
+        leave=False,
+        disable=None if resampling.progress is None else not resampling.progress,
+        delay=0 if resampling.progress else _LONG_RUN,
+    ) as bar:
+        for block in results:
+            blocks.append(block)
+            bar.update(len(block))
+    values = np.concatenate(blocks)
+    succeeded = np.flatnonzero(np.isfinite(values).all(axis=1))
+    draws = Draws(values[succeeded], succeeded, total)
+    _report_failures(draws, notes)
+    return draws
+
+
+def resample_subjects(
+    statistic: Callable[[Array], Array],
+    subjects: int,
+    resampling: Resampling,
+    notes: Notes,
+    *,
+    cost: int,
+) -> Draws:
+    """Draw subjects with replacement.
+
+    ``statistic`` maps (replicates, subjects) counts of how often each was drawn to
+    (replicates, statistics), with NaN in the rows that fail.
+    """
+    return bootstrap(
+        partial(_on_counts, statistic, subjects), resampling, notes, cost=cost
+    )
+
+
+def _on_counts(
+    statistic: Callable[[Array], Array],
+    subjects: int,
+    generators: Sequence[np.random.Generator],
+) -> Array:
+    drawn = (generator.integers(subjects, size=subjects) for generator in generators)
+    counts = [np.bincount(picks, minlength=subjects) for picks in drawn]
+    return statistic(np.array(counts, dtype=np.float64))
+
+
+def _run_chunk(replicator: Replicator, seed: int, chunk: range) -> Array:
+    # glibc gives freed memory back to the system until it has seen a larger block
+    # freed. Faulting the working arrays in again would take up to a third of the run.
+    np.empty(2 * _CHUNK_SIZE)
+    generators = [np.random.default_rng([seed, k]) for k in chunk]
+    with np.errstate(all="ignore"):  # what goes wrong becomes a failed replicate
+        return replicator(generators)
+
+
+def _report_failures(draws: Draws, notes: Notes) -> None:
+    failed = f"{draws.failed:,} of {draws.requested:,} bootstrap replicates failed"
+    if len(draws.numbers) < max(2, draws.requested / 2):
+        raise ConvergenceError(
+            f"{failed}, so there are no standard errors to trust. The data are too "
+            "few for this model, or a factor level is rare: simplify the model, or "
+            "choose another se=."
+        )
+    if draws.failed > _MANY_FAILED * draws.requested:
+        notes.warn(
+            f"{failed} and were left out, so the standard errors may be too small. "
+            "A simpler model would fail less often."
+        )
+    elif draws.failed:
+        notes.add(f"{failed} and were left out.")

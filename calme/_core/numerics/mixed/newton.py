@@ -1,0 +1,151 @@
+"""Minimise the deviance of a block of problems over Λ = LL', without bounds.
+
+L is factored afresh at each step with the largest pivot first. Then a variance that
+vanishes is always a trailing diagonal entry, where the minimum is an ordinary quadratic
+one, and Newton's method reaches the boundary as fast as it does the interior. Sizes are
+judged against the precision of a typical subject's effects, so that one limit on a step
+suits every direction, however well or badly the data determine it.
+"""
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.numerics import batched
+from calme._core.numerics.mixed.deviance import Block, Evaluation, evaluate
+
+#: Stop when a step promises to lower the deviance by less than this.
+_TOLERANCE = 1e-10
+#: The promise that still counts as converged when rounding error stalls the search.
+_STALLED_TOLERANCE = 1e-5
+#: No entry of L moves by more than this many times its natural size in one step.
+_LONGEST_STEP = 0.5
+#: Beyond this Λ the residual variance is vanishing, and the likelihood has no maximum.
+_LARGEST_VARIANCE = 1e12
+_MAX_STEPS = 200
+_MANY_PARAMETERS = 10
+
+
+def minimise(
+    block: Block, start: Array, pattern: Array, steps: int | None = None
+) -> tuple[Array, Array, Array, Array]:
+    """Return each problem's Λ, deviance, F⁻¹ and convergence flag, batch last.
+
+    With ``steps``, a problem stops once that many steps have lowered its deviance, and
+    has converged if the last of them was negligible.
+    """
+    cov = start.copy()
+    deviance = np.full(len(block.dof), np.inf)
+    inverse_factor = np.full(block.within.shape, np.nan)
+    converged = np.zeros(len(deviance), dtype=bool)
+
+    # The start is accepted like a step, and does not count as one.
+    allowed = np.full(len(deviance), 1 + (steps or _MAX_STEPS))
+    active, trial = np.arange(len(deviance)), start
+    factor, step = np.zeros_like(start), np.zeros_like(start)
+    promise, owed = np.full(len(active), np.inf), np.zeros(len(active))
+    for _ in range(_MAX_STEPS):
+        at_trial = evaluate(block, trial)
+        slack = 1e-13 * (np.abs(at_trial.deviance) + block.dof)
+        # A step must keep some of its promise, or L can flip its sign back and forth.
+        better = at_trial.deviance <= deviance[active] + slack - owed
+        flat = at_trial.deviance >= deviance[active] - slack
+        accepted = active[better]
+        allowed[accepted] -= 1
+        cov[..., accepted] = trial[..., better]
+        deviance[accepted] = at_trial.deviance[better]
+        inverse_factor[..., accepted] = at_trial.inverse_factor[..., better]
+
+        spent = allowed[active] == 0
+        lost = batched.diagonal(trial).max(axis=0) > _LARGEST_VARIANCE
+        done = spent & (promise < _STALLED_TOLERANCE)
+        if spent.all():
+            converged[active] = done & ~lost
+            break
+
+        new_factor, new_step, new_promise = _newton_step(at_trial, trial, pattern)
+        factor = np.where(better, new_factor, factor)
+        step = np.where(better, new_step, step / 3)
+        promise = np.where(better, new_promise, promise)
+        owed = np.where(better, np.minimum(promise, 1) / 20, owed / 9)
+
+        close = (promise < _TOLERANCE) | (flat & (promise < _STALLED_TOLERANCE))
+        done |= close & ~spent
+        converged[active] = done & ~lost
+        going = ~(done | lost | spent) & (np.abs(step).max(axis=(0, 1)) > 1e-12)
+        if not going.any():
+            break
+        if not going.all():
+            block = block.select(going)
+            active, promise, owed, factor, step = (
+                values.compress(going, axis=-1)
+                for values in (active, promise, owed, factor, step)
+            )
+        trial = np.einsum("ikb,jkb->ijb", factor + step, factor + step)
+    return cov, deviance, inverse_factor, converged
+
+
+def _newton_step(
+    at: Evaluation, cov: Array, pattern: Array
+) -> tuple[Array, Array, Array]:
+    """L, the step to add to it, and the fall in deviance that the step promises."""
+    factor, pivots, axes = _coordinates(cov, at.precision * pattern[..., None])
+    rows, columns = np.nonzero(np.tri(len(cov)))
+    free = np.einsum("itb,ij,jtb->tb", pivots[:, rows], pattern, pivots[:, columns])
+    # Parameter t adds `moves[:, t]` to column `columns[t]` of L.
+    moves = axes[:, rows] * free
+    directions = np.einsum("atb,ctb->tacb", moves, factor[:, columns])
+    directions += directions.swapaxes(1, 2).copy()
+
+    gradient = np.einsum("tacb,acb->tb", directions, at.gradient)
+    bend = batched.gram(moves, np.einsum("acb,ctb->atb", at.gradient, moves))
+    hessian = at.curvature(directions)
+    hessian += 2 * bend * (columns[:, None] == columns)[..., None]
+    batched.diagonal(hessian)[...] += 1 - free
+
+    change, promise = _descend(gradient, hessian)
+    change /= np.maximum(np.abs(change).max(axis=0) / _LONGEST_STEP, 1)
+    step = np.einsum("atb,tc->acb", moves * change, np.eye(len(cov))[columns])
+    return factor, step, promise
+
+
+def _coordinates(cov: Array, precision: Array) -> tuple[Array, Array, Array]:
+    """L, its pivots, and for each pivot the move that is of unit size in ``precision``."""
+    floor = 1e-3 / (1 + batched.diagonal(cov).sum(axis=0))
+    root = batched.cholesky(precision + batched.identity(len(cov)) * floor)
+    factor, pivots = batched.pivoted_cholesky(
+        batched.gram(root, batched.gram(cov, root))
+    )
+    back = batched.triangular_inverse(root)
+    return batched.gram(back, factor), pivots, batched.gram(back, pivots)
+
+
+def _descend(gradient: Array, hessian: Array) -> tuple[Array, Array]:
+    """Newton's step, turned downhill wherever the Hessian is not positive definite."""
+    # For one large matrix, LAPACK is faster than a loop over its columns.
+    one_large = hessian.shape[-1] == 1 and len(hessian) >= _MANY_PARAMETERS
+    if one_large and np.isfinite(hessian).all():
+        return _descend_by_eigenvectors(gradient, hessian)
+    lower = batched.cholesky(hessian)
+    inverse = batched.triangular_inverse(lower)
+    half = np.einsum("tub,ub->tb", inverse, gradient)
+    change = -np.einsum("tub,tb->ub", inverse, half)
+    promise = (half**2).sum(axis=0) / 2
+
+    shares = batched.pivot_shares(hessian, lower)
+    awkward = (shares.min(axis=0) < 1e-9) & np.isfinite(hessian).all(axis=(0, 1))
+    if awkward.any():
+        change[:, awkward], promise[awkward] = _descend_by_eigenvectors(
+            gradient[:, awkward], hessian[..., awkward]
+        )
+    return change, promise
+
+
+def _descend_by_eigenvectors(gradient: Array, hessian: Array) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(np.moveaxis(hessian, -1, 0))
+    slope = np.einsum("btu,tb->bu", vectors, gradient)
+    length = np.abs(slope) / np.maximum(np.abs(values), 1e-7)
+    # At a saddle, such as a zero variance that should grow, the slope is zero.
+    length = np.where(values < -1e-6, np.clip(length, 0.3, 1.0), length)
+    downhill = np.where(slope > 0, -length, length)
+    gain = length * np.abs(slope) - np.minimum(values, 0) * length**2
+    return np.einsum("btu,bu->tb", vectors, downhill), gain.sum(axis=1) / 2

@@ -1,0 +1,20 @@
+"""Variance components as one vector: the variances, the covariances, then the scale."""
+
+import numpy as np
+
+from calme._core.arrays import Array
+
+
+def packed_entries(q: int, *, diagonal: bool) -> tuple[Array, Array]:
+    """The row and column of each entry of a (q, q) covariance that is packed."""
+    rows, columns = np.triu_indices(0 if diagonal else q, 1)
+    return np.append(np.arange(q), rows), np.append(np.arange(q), columns)
+
+
+def pack_variances(cov: Array, scale: Array | None, *, diagonal: bool) -> Array:
+    """(..., k) from (..., q, q) ``cov`` and (...) ``scale``, which is None if fixed."""
+    rows, columns = packed_entries(cov.shape[-1], diagonal=diagonal)
+    packed = cov[..., rows, columns]
+    if scale is None:
+        return packed
+    return np.concatenate([packed, np.asarray(scale)[..., None]], axis=-1)

@@ -1,0 +1,148 @@
+"""A mixed model's rows, standardised for the solver, with answers in the user's units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.numerics import batched
+from calme._core.numerics.groups import Groups
+from calme._core.numerics.mixed.solver import Batch, Solution, solve
+from calme._core.numerics.mixed.subjects import Subjects
+from calme._core.numerics.scaling import Standardised, whitener
+
+#: With fewer subjects than this, the likelihood may have several maxima.
+_FEW_SUBJECTS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class MixedEstimates:
+    """The fits of b problems in the user's units, with problems on the first axis."""
+
+    coefficients: Array  #: (b, p)
+    covariance: Array  #: (b, p, p) of the coefficients
+    cov_re: Array  #: (b, q, q) D = σ²Λ
+    scale: Array  #: (b,) σ²
+    loglik: Array  #: (b,) meaningful when no subject counts more than once
+    converged: Array  #: (b,)
+    singular: Array  #: (b,)
+    standardised: Solution
+
+    @property
+    def typical_relative_cov(self) -> Array:
+        """(q, q) the standardised Λ of the pooled variance components."""
+        fits = self.standardised
+        return np.average(fits.relative_cov, axis=0, weights=fits.scale)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedProblem:
+    """y = Xβ + Zb + e, reduced once and then fitted to any sets of its subjects."""
+
+    fixed: Standardised
+    z: Array  #: (rows, q) Z @ z_basis
+    z_basis: Array  #: (q, q)
+    groups: Groups
+    subjects: Subjects
+    diagonal: bool
+    reml: bool
+
+    @classmethod
+    def of(
+        cls,
+        x: Array,
+        z: Array,
+        y: Array,
+        groups: Groups,
+        *,
+        diagonal: bool = False,
+        reml: bool = True,
+    ) -> "MixedProblem":
+        q = z.shape[1]
+        fixed = Standardised.of(x, y)
+        # Mixing the columns of Z would change what a diagonal covariance means.
+        z_basis = np.diag((z**2).mean(axis=0) ** -0.5) if diagonal else whitener(z)
+        white = (z_basis.T @ z.T).T
+        products = groups.cross_products(np.vstack([white.T, fixed.x.T, fixed.y]).T)
+        subjects = Subjects.reduce(products, q, groups.sizes)
+        return cls(fixed, white, z_basis, groups, subjects, diagonal, reml)
+
+    @cached_property
+    def spare_rows(self) -> Array:
+        """(subjects,) the rows that each has left after fitting its own effects."""
+        r = self.subjects.between[:, : self.subjects.q]
+        estimable = batched.diagonal(r) ** 2 > 1e-11 * (r**2).sum(axis=0) + 1e-50
+        return self.groups.sizes - estimable.sum(axis=0)
+
+    @cached_property
+    def within_rank(self) -> int:
+        """The number of fixed columns that vary beyond the subjects' own effects."""
+        within = self.subjects.within[:-1, :-1].sum(axis=-1) / len(self.z)
+        return int((np.linalg.eigvalsh(within) > 1e-9).sum())
+
+    def fit(self, batch: Batch | None = None) -> MixedEstimates:
+        """Fit all subjects, or each problem of ``batch``; small ones from many starts."""
+        batch = batch or Batch.single(len(self.subjects))
+        starts = _starts(self.subjects.q, many=batch.sizes.min() < _FEW_SUBJECTS)
+        problems = len(batch.sizes)
+        tries = self._solve(
+            batch.repeated(len(starts)), starts.repeat(problems, axis=0)
+        )
+        deviance = np.where(tries.converged, tries.deviance, np.inf).reshape(
+            -1, problems
+        )
+        # The first start wins a tie, so that rounding error never picks the answer.
+        best = (deviance <= deviance.min(axis=0) + 1e-7).argmax(axis=0)
+        return self._in_units(tries.take(best * problems + np.arange(problems)), batch)
+
+    def refit(self, batch: Batch, near: MixedEstimates) -> MixedEstimates:
+        """Fit resamples, each from one start: the typical Λ of the fits ``near``."""
+        start = near.typical_relative_cov + 0.01 * np.eye(self.subjects.q)
+        return self._in_units(self._solve(batch, start), batch)
+
+    def effects(self, coefficients: Array, cov_re: Array, scale: Array) -> Array:
+        """(subjects, q) best linear predictions; parameters are shared or per subject."""
+        inverse = np.linalg.inv(self.z_basis)
+        relative_cov = (
+            inverse @ (cov_re / np.asarray(scale)[..., None, None]) @ inverse.T
+        )
+        shift = (coefficients - self.fixed.origin) / self.fixed.spread
+        beta = shift @ np.linalg.inv(self.fixed.basis).T
+        effects = self.subjects.effects(relative_cov, beta)
+        return self.fixed.spread * effects @ self.z_basis.T
+
+    def _solve(self, batch: Batch, start: Array) -> Solution:
+        pattern = np.eye(self.subjects.q) if self.diagonal else None
+        return solve(self.subjects, batch, reml=self.reml, pattern=pattern, start=start)
+
+    def _in_units(self, solution: Solution, batch: Batch) -> MixedEstimates:
+        fixed, scale = self.fixed, solution.scale[:, None, None]
+        rows = Groups(batch.sizes).sums(
+            self.subjects.rows[batch.members] * batch.weights
+        )
+        dof = rows - self.reml * len(fixed.basis)
+        jacobian = self.reml * np.log(np.diag(fixed.basis)).sum()
+        return MixedEstimates(
+            fixed.coefficients(solution.coefficients),
+            fixed.covariance(scale * solution.inverse_information),
+            fixed.spread**2
+            * self.z_basis
+            @ (scale * solution.relative_cov)
+            @ self.z_basis.T,
+            fixed.spread**2 * solution.scale,
+            -solution.deviance / 2 - dof * np.log(fixed.spread) + jacobian,
+            solution.converged,
+            solution.singular,
+            solution,
+        )
+
+
+def _starts(q: int, *, many: bool) -> Array:
+    """(starts, q, q) the identity; and Λ small, large, and large in each direction."""
+    eye = np.eye(q)
+    if not many:
+        return eye[None]
+    directions = [*eye, np.ones(q), (-1.0) ** np.arange(q)] if q > 1 else []
+    lopsided = [0.01 * eye + 10 * np.outer(d, d) for d in directions]
+    return np.array([eye, 0.01 * eye, 100 * eye, *lopsided])

@@ -1,0 +1,1 @@
+"""The outcome models, on arrays. They know nothing of formulas or corrections."""

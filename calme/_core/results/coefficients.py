@@ -1,0 +1,134 @@
+"""Fits that have one vector of coefficients."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from calme._core import options as _options
+from calme._core.arrays import Array
+from calme._core.errors import CalmeError
+from calme._core.inference.wald import WaldTest, wald_test
+from calme._core.report import sections
+from calme._core.report.table import Table
+from calme._core.results.fit import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """Estimates and their covariance. Tests are t tests if ``df`` is given, else z."""
+
+    names: tuple[str, ...]
+    estimate: Array
+    covariance: Array
+    se: str  #: how the covariance was found, as se= names it
+    df: float | None = None
+
+    @property
+    def source(self) -> str:
+        """The same in the summary's words."""
+        words = {"model": "model-based", "wild": "wild bootstrap"}.get(self.se, self.se)
+        by_subjects = self.se == "sandwich" and self.df is not None
+        return f"{words} SEs" + (f", {self.df:.0f} df" if by_subjects else "")
+
+
+def critical_value(alpha: float, df: float | None = None) -> float:
+    """The multiple of the SE that gives a two-sided interval."""
+    level = 1 - _options.significance(alpha) / 2
+    return float(special.ndtri(level) if df is None else special.stdtrit(df, level))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CoefficientFit(Fit):
+    """A fit with one vector of coefficients. Its replicates start with that vector."""
+
+    _coefficients: Coefficients
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, by term."""
+        return self._by_term(self._coefficients.estimate)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors, by term."""
+        return self._by_term(np.sqrt(np.diag(self._coefficients.covariance)))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for a coefficient of zero, by term."""
+        tail, df = -(self.params / self.bse).abs().to_numpy(), self._coefficients.df
+        return self._by_term(
+            2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
+        )
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """One row for each bootstrap replicate that succeeded, indexed by its number."""
+        draws = self._bootstrap()
+        return pd.DataFrame(
+            draws.values.copy(),
+            index=pd.Index(draws.numbers, name="replicate"),
+            columns=self._replicated().index,
+        )
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients."""
+        names = list(self._coefficients.names)
+        return pd.DataFrame(self._coefficients.covariance.copy(), names, names)
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "normal") -> pd.DataFrame:
+        """Confidence intervals, in the columns ``lower`` and ``upper``.
+
+        ``method="normal"`` is the estimate plus and minus a z or t multiple of its SE.
+        After a bootstrap, ``method="percentile"`` gives the replicates' quantiles.
+        """
+        margin = critical_value(alpha, self._coefficients.df) * self.bse
+        lower, upper = self.params - margin, self.params + margin
+        if _options.choice("method", method, ["normal", "percentile"]) == "percentile":
+            if self._draws is None:
+                raise CalmeError("Percentile intervals need a fit with se='bootstrap'.")
+            values = self._draws.values[:, : len(margin)]
+            limits = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
+            lower, upper = map(self._by_term, limits)
+        return pd.DataFrame({"lower": lower, "upper": upper})
+
+    def wald_test(self, hypothesis: str | list[str]) -> WaldTest:
+        """Test linear hypotheses jointly, as in ``"a = b"`` or ``"a = 0, b = 0"``."""
+        c = self._coefficients
+        return wald_test(hypothesis, c.names, c.estimate, c.covariance, c.df)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients, one to a row, with their tests and intervals."""
+        interval = self.conf_int(alpha)
+        columns = {
+            "estimate": self.params,
+            "std_error": self.bse,
+            "statistic": self.params / self.bse,
+            "p_value": self.pvalues,
+            "conf_low": interval["lower"],
+            "conf_high": interval["upper"],
+        }
+        return pd.DataFrame(columns).rename_axis("term").reset_index()
+
+    def _by_term(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=list(self._coefficients.names), copy=True)
+
+    def _replicated(self) -> pd.Series:
+        """The estimates of all that a replicate holds."""
+        return self.params
+
+    def _coefficient_table(self, title: str, **columns: Any) -> Table:
+        statistic = "z" if self._coefficients.df is None else "t"
+        title = f"{title} ({self._coefficients.source})"
+        return sections.coefficient_table(
+            title, self.tidy(), statistic=statistic, **columns
+        )
+
+    def _bootstrap_tables(self, what: str) -> list[Table]:
+        if self._draws is None:
+            return []
+        estimates, failed = self._replicated(), self._draws.failed
+        return [sections.bootstrap_table(what, estimates, self.replicates, failed)]

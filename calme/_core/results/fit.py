@@ -1,0 +1,104 @@
+"""What every fit has."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from calme._core.design.sample import Sample
+from calme._core.inference.bootstrap import Draws
+from calme._core.messages import count
+from calme._core.report.summary import Summary
+from calme._core.report.table import Document, Table
+from calme._core.report.text import printable
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(ABC):
+    """A fitted model. It is immutable: every table that it gives out is a new one."""
+
+    _title: str
+    _formula: str
+    _sample: Sample
+    _notes: tuple[str, ...]
+    _draws: Draws | None = None
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._sample.rows
+
+    @property
+    def ngroups(self) -> int:
+        """The number of subjects used."""
+        if self._sample.ids is None:
+            raise AttributeError("This model has no subjects, and so no ngroups.")
+        return len(self._sample.ids)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped, merged, averaged or left at a boundary, and all warnings."""
+        return self._notes
+
+    @property
+    def converged(self) -> bool:
+        """Whether every part converged. A fit that cannot be trusted is an error."""
+        return True
+
+    @property
+    @abstractmethod
+    def fittedvalues(self) -> pd.Series:
+        """Fitted values of the rows used, on the data's index and the observed scale."""
+
+    @property
+    @abstractmethod
+    def resid(self) -> pd.Series:
+        """The response minus the fitted values."""
+
+    @property
+    @abstractmethod
+    def unadjusted(self) -> "Fit":
+        """The same model without the correction; itself, if it has none."""
+
+    @abstractmethod
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The estimates, one to a row."""
+
+    @abstractmethod
+    def plot(self) -> Any:
+        """Draw the fit, and return the matplotlib figure."""
+
+    def summary(self) -> Summary:
+        """The fit as tables for people, in text, Markdown, HTML or LaTeX."""
+        facts = [("Formula", self._formula), *self._facts()]
+        return Summary(Document(self._title, facts, self._tables(), self._notes))
+
+    def __repr__(self) -> str:
+        return printable(f"<{self._title}: {self._formula}; see .summary()>")
+
+    @abstractmethod
+    def _facts(self) -> list[tuple[str, str]]:
+        """The summary's lines under the formula."""
+
+    @abstractmethod
+    def _tables(self) -> list[Table]:
+        """The summary's tables."""
+
+    def _data_fact(self) -> tuple[str, str]:
+        sample = self._sample
+        text = f"{count(sample.rows, 'row')} used, {sample.dropped:,} dropped"
+        if sample.ids is not None:
+            text = f"{count(len(sample.ids), 'subject')} ({sample.ids.name}); {text}"
+        return "Data", text
+
+    def _comparable(self, alpha: float) -> pd.DataFrame:
+        """The rows for `calme.compare`, with the columns of `tidy`."""
+        return self.tidy(alpha)
+
+    def _bootstrap(self) -> Draws:
+        if self._draws is None:
+            raise AttributeError(
+                "This fit has no bootstrap replicates. Fit it with se='bootstrap'."
+            )
+        return self._draws

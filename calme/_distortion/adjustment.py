@@ -1,0 +1,60 @@
+"""How a fit was adjusted, kept so that the adjustment can be examined afterwards."""
+
+from dataclasses import dataclass
+
+from calme._core.arrays import Array
+from calme._core.errors import DataError
+from calme._core.inference.bootstrap import Resampling
+from calme._distortion.averaging import BinFits
+from calme._distortion.binning import BinRule
+from calme._distortion.curves import Curves, CurveSmoother
+from calme._distortion.design import Distortion
+from calme._lm.bins import BinnedLinear
+from calme._lme.bins import BinnedMixed
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Adjustment:
+    """A method brings the bins' fits or the curves; the fit computes the other if asked."""
+
+    method: str
+    description: str  #: the method, in the summary's words
+    distortion: Distortion
+    u: Array  #: (rows,) the confounder as the method used it
+    binned: BinnedLinear | BinnedMixed | None  #: None if subjects cannot be binned
+    rule: BinRule
+    smoother: CurveSmoother
+    resampling: Resampling
+    fits: BinFits | None = None
+    curves: Curves | None = None
+
+    def binner(self) -> BinnedLinear | BinnedMixed:
+        if self.binned is None:
+            raise unbinnable(self.distortion)
+        return self.binned
+
+    def fit_bins(self) -> BinFits:
+        fits = self.fits or self.binner().fit(self.rule)
+        merged_levels = (
+            self.distortion.categorical and len(fits.bins) < self.rule.number
+        )
+        if merged_levels or not fits.valid[0]:
+            raise DataError(
+                f"The model cannot be fitted within bins of "
+                f"'{self.distortion.confounder.label}', which this needs: the data are "
+                "too few, or a factor level is rare. distortions() needs no bins."
+            )
+        return fits
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether each value of the confounder started as a bin."""
+        return self.binner().data.levels is not None
+
+
+def unbinnable(distortion: Distortion) -> DataError:
+    return DataError(
+        f"The confounder '{distortion.confounder.label}' changes within subjects, who "
+        "must lie in one bin each, and its values cannot be averaged into bins. Use "
+        "method='direct', which needs no bins."
+    )

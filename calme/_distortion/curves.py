@@ -1,0 +1,124 @@
+"""Estimate the distortion curves, for r replicates at once.
+
+φₖ is the local-linear smooth of X̃ₖ on U. ψ is the local-linear coefficient of Ỹ on m,
+the adjusted model's prediction: a smooth of Ỹ alone would take the effect of an
+undistorted predictor that depends on U for distortion. Each is scaled to average 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.numerics import kernels
+from calme._distortion.confounded import Confounded, product_over
+
+_GRID_POINTS = 41
+#: In a gap or a tail, the kernel's SD widens until two SDs reach this many units.
+_NEIGHBOURS = 10
+#: The curve of a mixed model's response is smoothed more: subject effects add noise.
+_MIXED_WIDENING = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    grid: Array  #: (points,)
+    response: Array  #: (r, points) ψ
+    predictors: Array  #: (r, d, points) φ
+
+    @classmethod
+    def proportional(cls, data: Confounded, grid: Array) -> "Curves":
+        """What dividing by the confounder assumes: every curve is U itself."""
+        response = grid if data.response_distorted else np.ones(len(grid))
+        return cls(grid, response[None], np.tile(grid, (1, data.distorted.shape[1], 1)))
+
+    def psi(self, u: Array) -> Array:
+        """(r, n)"""
+        return kernels.interpolate(self.grid, self.response, u)
+
+    def phi(self, u: Array) -> Array:
+        """(r, d, n)"""
+        return kernels.interpolate(self.grid, self.predictors, u)
+
+    def restore(self, columns: Array, holds: Array, u: Array) -> Array:
+        """(r, columns, n) the (n, columns) design with the distortions divided out."""
+        return columns.T / product_over(self.phi(u), holds)
+
+
+@dataclass(frozen=True, eq=False)
+class CurveSmoother:
+    """Smooths over n units, which are the rows or the subjects' means."""
+
+    data: Confounded
+    grid: Array
+    bandwidth: Array | float
+    widening: float
+
+    @classmethod
+    def of(
+        cls, data: Confounded, subjects: int, bandwidth: float | None = None
+    ) -> "CurveSmoother":
+        if data.levels is not None:
+            # So narrow that each value of the confounder sees itself alone.
+            return cls(data, data.levels, np.diff(data.levels).min() / 100, 1.0)
+        grid = np.linspace(data.u.min(), data.u.max(), _GRID_POINTS)
+        neighbours = _NEIGHBOURS * len(data.u) // subjects
+        reach = kernels.neighbour_distance(np.sort(data.u), grid, neighbours)
+        usual = bandwidth or 1.06 * data.u.std(ddof=1) * subjects ** (-1 / 5)
+        widening = _MIXED_WIDENING if data.z.shape[1] else 1.0
+        return cls(data, grid, np.maximum(usual, reach / 2), widening)
+
+    def describe(self) -> str:
+        """`` (bandwidth 0.4)``; nothing when each value has a distortion of its own."""
+        discrete = self.data.levels is not None
+        return "" if discrete else f" (bandwidth {np.min(self.bandwidth):.3g})"
+
+    def fit(self, counts: Array, coefficients: Array) -> Curves:
+        """Both kinds of curve, given the (r, p) adjusted coefficients."""
+        curves = self.predictor_curves(counts)
+        restored = curves.restore(self.data.x, self.data.in_x, self.data.u)
+        return self.with_response(
+            curves, counts, np.einsum("rpn,rp->rn", restored, coefficients)
+        )
+
+    def predictor_curves(self, counts: Array) -> Curves:
+        """The φ, with ψ at 1."""
+        weights = counts[:, None]
+        heights = self._smooth(weights, weights * self.data.distorted.T, weights, 1.0)
+        return Curves(self.grid, np.ones((len(counts), len(self.grid))), heights)
+
+    def with_response(self, curves: Curves, counts: Array, prediction: Array) -> Curves:
+        """``curves`` with ψ fitted to the (r, n) latent ``prediction``."""
+        if not self.data.response_distorted:
+            return curves
+        weighted = counts * prediction
+        heights = self._smooth(
+            weighted * prediction, weighted * self.data.y, counts, self.widening
+        )
+        return Curves(self.grid, heights, curves.predictors)
+
+    def _smooth(
+        self, weights: Array, weighted: Array, counts: Array, widening: float
+    ) -> Array:
+        u, bandwidth = self.data.u, self.bandwidth * widening
+        line, mean = kernels.local_line(
+            u, weights, weighted, self.grid, bandwidth, kernels.gaussian
+        )
+        # At the edge of a steep, positive curve the line can overshoot through zero.
+        heights = np.where(line * mean < mean**2 / 4, mean / 4, line)
+        heights = np.where(np.isfinite(heights), heights, 1.0)  # no unit at that value
+        at_units = kernels.interpolate(self.grid, heights, u)
+        average = (at_units * counts).sum(axis=-1) / counts.sum(axis=-1)
+        return heights / average[..., None]
+
+
+def subject_means(data: Confounded) -> Confounded:
+    """One row per subject, for a confounder that is constant within subjects."""
+    groups = data.groups
+    y, x, z, u, distorted = map(
+        groups.means, (data.y, data.x, data.z, data.u, data.distorted)
+    )
+    return Confounded(
+        y, x, z, u, groups.of_one(len(groups)), distorted,
+        data.in_x, data.in_z, data.response_distorted, data.levels,
+    )  # fmt: skip

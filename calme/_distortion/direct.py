@@ -1,0 +1,88 @@
+"""The direct method: divide the distortion curves out, and fit one model.
+
+The φ come first. Then least squares on the restored data alternates with ψ until ψ
+settles. A mixed model is fitted once, to the data that this leaves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.numerics.groups import Groups
+from calme._core.numerics.mixed import Batch, MixedProblem
+from calme._core.numerics.scaling import whitener
+from calme._core.outcomes.least_squares import inverse_gram
+from calme._distortion.curves import Curves, CurveSmoother
+
+_TOLERANCE = 1e-8
+_MAX_ROUNDS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Restoration:
+    """The restored data of r replicates."""
+
+    curves: Curves
+    x: Array  #: (r, p, rows)
+    y: Array  #: (r, rows)
+    coefficients: Array  #: (r, p) by least squares; NaN where the replicate failed
+
+
+def restore(smoother: CurveSmoother, counts: Array) -> Restoration:
+    """Restore the data under (r, rows) ``counts``."""
+    data, basis = smoother.data, whitener(smoother.data.x)
+    curves = smoother.predictor_curves(counts)
+    x = curves.restore(data.x, data.in_x, data.u)
+    white = basis.T @ x
+    projection = inverse_gram(white, counts) @ (white * counts[:, None])
+
+    psi = smoother.with_response(curves, counts, np.ones_like(counts)).response
+    y, beta = np.empty_like(counts), np.empty(white.shape[:2])
+    active = np.arange(len(counts))
+    for _ in range(_MAX_ROUNDS):
+        current = Curves(curves.grid, psi[active], curves.predictors[active])
+        y[active] = data.y / current.psi(data.u)
+        beta[active] = np.einsum("rpn,rn->rp", projection[active], y[active])
+        prediction = np.einsum("rpn,rp->rn", white[active], beta[active])
+        updated = smoother.with_response(current, counts[active], prediction).response
+        moving = np.abs(updated - current.response).max(axis=1) > _TOLERANCE
+        active = active[moving]
+        if not len(active):
+            break
+        psi[active] = updated[moving]
+    beta[active] = np.nan
+
+    curves = Curves(curves.grid, psi, curves.predictors)
+    divisors = np.concatenate([curves.psi(data.u)[:, None], curves.phi(data.u)], axis=1)
+    beta[((divisors <= 0) & (counts[:, None] > 0)).any(axis=(1, 2))] = np.nan
+    return Restoration(curves, x, y, beta @ basis.T)
+
+
+def restored_coefficients(smoother: CurveSmoother, counts: Array) -> Array:
+    return restore(smoother, counts).coefficients
+
+
+def stack_mixed(
+    smoother: CurveSmoother,
+    restoration: Restoration,
+    counts: Array,
+    *,
+    diagonal: bool,
+    reml: bool,
+) -> tuple[MixedProblem, Batch]:
+    """One problem for each replicate that has subjects with a non-zero (r, n) count."""
+    data = smoother.data
+    z = restoration.curves.restore(data.z, data.in_z, data.u)
+    present = counts > 0
+    rows = present[:, data.groups.codes]
+    problem = MixedProblem.of(
+        restoration.x.swapaxes(1, 2)[rows],
+        z.swapaxes(1, 2)[rows],
+        restoration.y[rows],
+        Groups.from_sizes(data.groups.sizes[np.nonzero(present)[1]]),
+        diagonal=diagonal,
+        reml=reml,
+    )
+    sizes = present.sum(axis=1)
+    return problem, Batch(np.arange(sizes.sum()), sizes[sizes > 0], counts[present])

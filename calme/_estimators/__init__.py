@@ -1,1 +1,0 @@
-"""One module per method: arrays in, a frozen record out."""

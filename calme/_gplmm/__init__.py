@@ -1,0 +1,1 @@
+"""`calme.gplmm`: the generalized partially linear mixed model."""

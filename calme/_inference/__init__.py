@@ -1,1 +1,0 @@
-"""Standard errors and tests: the bootstrap driver and the sandwiches."""

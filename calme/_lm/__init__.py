@@ -1,0 +1,1 @@
+"""`calme.lm`: linear regression."""

@@ -1,0 +1,80 @@
+"""Covariate-adjusted regression: least squares in each bin, then the average.
+
+After Şentürk and Nguyen's partial covariate-adjusted regression.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.numerics import batched
+from calme._core.numerics.scaling import Standardised
+from calme._core.outcomes.least_squares import has_full_rank
+from calme._distortion.averaging import Averaging, BinFits, all_sound
+from calme._distortion.binning import BinRule, Bins, make_bins
+from calme._distortion.confounded import Confounded
+
+
+@dataclass(frozen=True, eq=False)
+class LinearBinFits(BinFits):
+    standardised: Array  #: (p, b) the coefficients of the standardised problem
+    inverse_gram: Array  #: (p, p, b) its (X'X)⁻¹
+
+    def at(self, u: Array) -> Array:
+        """(rows, p) the coefficients of the bins that ``u`` falls in."""
+        lower = self.bins.lower
+        rounding = 1e-9 * np.diff(lower).min()
+        return self.coefficients[np.searchsorted(lower[1:] - rounding, u, side="right")]
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedLinear:
+    data: Confounded
+    problem: Standardised
+
+    def make_bins(self, rule: BinRule, counts: Array) -> Bins:
+        """The statistics of a bin are its distinct rows and the products of [X y]."""
+        columns = [*self.problem.x.T, self.problem.y]
+        p = len(columns) - 1
+
+        def statistics(total: Callable[[Array], Array]) -> Array:
+            sums = [total(counts > 0)]
+            for i, left in enumerate(columns):
+                weighted = counts * left
+                sums += [total(weighted * right) for right in columns[: i + 1]]
+            return np.array(sums)
+
+        def can_fit(sums: Array) -> Array:
+            gram = batched.unpack_symmetric(sums[1:], p)
+            return (sums[0] > p) & has_full_rank(gram, sums[0])
+
+        return make_bins(self.data.u, counts, rule, statistics, can_fit)
+
+    def fit(self, rule: BinRule) -> LinearBinFits:
+        return self.refit(rule, np.ones((1, len(self.data.y))))
+
+    def refit(self, rule: BinRule, counts: Array) -> LinearBinFits:
+        bins, p = self.make_bins(rule, counts), self.data.x.shape[1]
+        factor = batched.cholesky(batched.unpack_symmetric(bins.totals[1:], p + 1))
+        inverse = batched.triangular_inverse(factor[:p, :p])
+        standardised = np.einsum("ijb,ib->jb", inverse, factor[p, :p])
+        inverse_gram = batched.gram(inverse)
+        scale = factor[p, p] ** 2 / np.maximum(bins.size - p, 1)
+        moments = self.data.distorted.T[:, None] * counts
+        return LinearBinFits(
+            Averaging.of(bins, counts, moments, self.data.in_x),
+            self.problem.coefficients(standardised.T),
+            self.problem.covariance(np.moveaxis(scale * inverse_gram, -1, 0)),
+            all_sound(bins, bins.usable),
+            standardised,
+            inverse_gram,
+        )
+
+    def replicate(self, rule: BinRule, counts: Array) -> Array:
+        return self.refit(rule, counts).average
+
+    def precision_rows(self, fits: BinFits) -> Array:
+        """(rows, p) V⁻¹X for the standardised X; here V is the identity."""
+        return self.problem.x

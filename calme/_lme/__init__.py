@@ -1,0 +1,1 @@
+"""`calme.lme`: the linear mixed model."""

@@ -1,0 +1,190 @@
+"""Everything that a mixed model reports, for the data and for each resample.
+
+There are three estimators: the ordinary model, the bins, and the direct method. Each
+has `fit`, and `replicate`, which maps (r, subjects) counts to (r, statistics).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.numerics.mixed import Batch, MixedEstimates, MixedProblem
+from calme._core.numerics.mixed.packing import pack_variances
+from calme._core.outcomes.least_squares import inverse_gram
+from calme._distortion import direct
+from calme._distortion.binning import BinRule
+from calme._distortion.curves import Curves, CurveSmoother
+from calme._lme import rescaling
+from calme._lme.bins import BinnedMixed, MixedBinFits
+
+#: The two-point multipliers of the wild bootstrap, with mean 0 and variance 1.
+_LOW, _HIGH = (1 - np.sqrt(5)) / 2, (1 + np.sqrt(5)) / 2
+_CHANCE_OF_LOW = _HIGH / np.sqrt(5)
+
+
+def _statistics(
+    coefficients: Array, cov_re: Array, scale: Array, valid: Array, diagonal: bool
+) -> Array:
+    rows = np.hstack([coefficients, pack_variances(cov_re, scale, diagonal=diagonal)])
+    return np.where(valid[:, None], rows, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class OrdinaryMixed:
+    problem: MixedProblem
+    fit: MixedEstimates
+
+    @classmethod
+    def of(cls, problem: MixedProblem) -> "OrdinaryMixed":
+        return cls(problem, problem.fit())
+
+    def effects(self) -> Array:
+        fit = self.fit
+        return self.problem.effects(fit.coefficients[0], fit.cov_re[0], fit.scale[0])
+
+    def replicate(self, counts: Array) -> Array:
+        problem = self.problem
+        labels = np.broadcast_to(np.arange(len(counts))[:, None], counts.shape)
+        fits = problem.refit(Batch.from_labels(labels, counts), self.fit)
+        inverse = inverse_gram(problem.fixed.x.T[None], counts[:, problem.groups.codes])
+        valid = fits.converged & np.isfinite(inverse[:, 0, 0])
+        return _statistics(
+            fits.coefficients, fits.cov_re, fits.scale, valid, problem.diagonal
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class DirectMixed:
+    smoother: CurveSmoother
+    restored: OrdinaryMixed  #: the ordinary model of the restored data
+
+    def replicate(self, counts: Array) -> Array:
+        row_counts = counts[:, self.smoother.data.groups.codes]
+        restoration = direct.restore(self.smoother, row_counts)
+        valid = np.isfinite(restoration.coefficients.sum(axis=1))
+        original = self.restored.problem
+        q, p = original.subjects.q, restoration.x.shape[1]
+        beta, cov, scale = (
+            np.zeros((len(counts), p)),
+            np.zeros((len(counts), q, q)),
+            np.zeros(len(counts)),
+        )
+        if valid.any():
+            problem, batch = direct.stack_mixed(
+                self.smoother,
+                restoration,
+                counts * valid[:, None],
+                diagonal=original.diagonal,
+                reml=original.reml,
+            )
+            fits = problem.refit(batch, self.restored.fit)
+            beta[valid], cov[valid], scale[valid] = (
+                fits.coefficients,
+                fits.cov_re,
+                fits.scale,
+            )
+            valid[valid] = fits.converged
+        return _statistics(beta, cov, scale, valid, original.diagonal)
+
+
+@dataclass(frozen=True, eq=False)
+class AveragedMixed:
+    """The bins' fits, their average, and the rescaled variance components."""
+
+    binned: BinnedMixed
+    rule: BinRule  #: for resamples
+    fit: MixedBinFits
+    smoother: CurveSmoother  #: on the subjects' means
+    sources: Array | None  #: given for `rescaling.by_coefficients`
+
+    @cached_property
+    def curves(self) -> Curves:
+        return self.smoother.fit(self._once, self.fit.average)
+
+    @cached_property
+    def variances(self) -> rescaling.Variances:
+        return self._rescale(self.fit, self._once)
+
+    def effects(self) -> Array:
+        """(subjects, q) from the restored data, or by the paper's equation 14."""
+        data, original = self.binned.data, self.binned.mixed
+        if self.sources is not None:
+            ratio = (self.fit.average / self.fit.coefficients)[self.fit.bins.labels[0]]
+            return self._bin_effects() * ratio[:, self.sources]
+        restored = MixedProblem.of(
+            self.curves.restore(data.x, data.in_x, data.u)[0].T,
+            self.curves.restore(data.z, data.in_z, data.u)[0].T,
+            data.y / self.curves.psi(data.u)[0],
+            data.groups,
+            diagonal=original.diagonal,
+        )
+        variances = self.variances
+        return restored.effects(
+            self.fit.average[0], variances.cov_re[0], variances.scale[0]
+        )
+
+    def replicate(self, counts: Array) -> Array:
+        fits = self.binned.refit(self.rule, counts, self.fit)
+        return self._report(fits, self._rescale(fits, counts))
+
+    def wild_replicates(self, generators: Sequence[np.random.Generator]) -> Array:
+        """Appendix C of the paper: new residuals, with bins and subject effects fixed."""
+        data, original, fit = self.binned.data, self.binned.mixed, self.fit
+        codes = data.groups.codes
+        fitted = (data.x * fit.coefficients[fit.bins.labels[0]][codes]).sum(axis=1)
+        fitted += (data.z * self._bin_effects()[codes]).sum(axis=1)
+        low = np.array([g.random(len(codes)) < _CHANCE_OF_LOW for g in generators])
+        y = fitted + (data.y - fitted) * np.where(low, _LOW, _HIGH)
+
+        copies = len(generators)
+        problem = MixedProblem.of(
+            np.tile(data.x, (copies, 1)),
+            np.tile(data.z, (copies, 1)),
+            y.ravel(),
+            data.groups.from_sizes(np.tile(data.groups.sizes, copies)),
+            diagonal=original.diagonal,
+            reml=original.reml,
+        )
+        counts = np.ones((copies, len(data.groups)))
+        bins = self.binned.make_bins(self.rule, counts)
+        batch = Batch.from_labels(bins.labels.reshape(1, -1), counts.reshape(1, -1))
+        fits = self.binned.collect(bins, counts, problem.refit(batch, fit.estimates))
+        return self._report(
+            fits, self._rescale(fits, counts, self._repeated_curves(copies))
+        )
+
+    @property
+    def _once(self) -> Array:
+        return np.ones((1, len(self.binned.data.groups)))
+
+    def _repeated_curves(self, copies: int) -> Curves:
+        curves = self.curves
+        return Curves(
+            curves.grid,
+            curves.response.repeat(copies, 0),
+            curves.predictors.repeat(copies, 0),
+        )
+
+    def _bin_effects(self) -> Array:
+        fits, labels = self.fit.estimates, self.fit.bins.labels[0]
+        return self.binned.mixed.effects(
+            fits.coefficients[labels], fits.cov_re[labels], fits.scale[labels]
+        )
+
+    def _rescale(
+        self, fits: MixedBinFits, counts: Array, curves: Curves | None = None
+    ) -> rescaling.Variances:
+        means = self.smoother.data
+        if self.sources is not None:
+            return rescaling.by_coefficients(fits, means, self.sources, counts)
+        curves = curves or self.smoother.fit(counts, fits.average)
+        return rescaling.by_distortions(fits, means, curves, counts)
+
+    def _report(self, fits: MixedBinFits, variances: rescaling.Variances) -> Array:
+        diagonal = self.binned.mixed.diagonal
+        return _statistics(
+            fits.average, variances.cov_re, variances.scale, fits.valid, diagonal
+        )

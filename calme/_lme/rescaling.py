@@ -1,0 +1,89 @@
+"""Take the distortion out of the bins' variance components.
+
+Bin v estimates ψ²σ² and, for random columns r and s, ψ²D_rs / (φ_r φ_s), where φ is 1
+for the intercept and for undistorted columns. L_v is the number of its subjects.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._distortion.confounded import Confounded, product_over
+from calme._distortion.curves import Curves
+from calme._lme.bins import MixedBinFits
+
+
+@dataclass(frozen=True, eq=False)
+class Variances:
+    """The latent variance components of r replicates."""
+
+    cov_re: Array  #: (r, q, q), positive semi-definite
+    scale: Array  #: (r,)
+    projected: Array  #: (r,) True where cov_re was indefinite at first
+
+
+def by_distortions(
+    fits: MixedBinFits, means: Confounded, curves: Curves, counts: Array
+) -> Variances:
+    """Σ L_v·estimate_v / Σ L_v·factor_v, with factors from the bin means of the curves."""
+    bins = fits.bins
+
+    def bin_mean(values: Array) -> Array:
+        return bins.sum_by_bin(counts * values) / bins.size
+
+    def total(values: Array) -> Array:
+        return bins.sum_by_replicate((values.T * bins.size).T)
+
+    psi = bin_mean(curves.psi(means.u))
+    phi = np.array([bin_mean(curve) for curve in curves.phi(means.u).swapaxes(0, 1)])
+    ratio = (psi / product_over(phi.reshape(-1, len(bins)), means.in_z)).T
+    return _admissible(
+        total(fits.estimates.cov_re) / total(ratio[:, :, None] * ratio[:, None]),
+        total(fits.estimates.scale) / total(psi**2),
+    )
+
+
+def by_coefficients(
+    fits: MixedBinFits, means: Confounded, sources: Array, counts: Array
+) -> Variances:
+    """The plain mean over bins, divided by λ of Appendix A of Nguyen et al. (2008).
+
+    ``sources`` gives, for each random column, the fixed column whose coefficient is
+    distorted as it is. The intercept is fixed column 0.
+    """
+    bins = fits.bins
+    share = bins.size / counts.sum(axis=1)[bins.replicate]
+    ratio = fits.coefficients / fits.average[bins.replicate]
+    factor = np.einsum("b,br,bs->brs", share, ratio[:, sources], ratio[:, sources])
+    undistorted = np.flatnonzero(~means.in_z.any(axis=1))
+    for r, k in zip(*np.nonzero(means.in_z), strict=True):
+        # ψ²/φ is (ψ/φ)² times φ, and the bin's mean of X̃ stands in for φ.
+        sums = bins.sum_by_bin(counts * means.distorted[:, k])
+        weight = sums / bins.sum_by_replicate(sums)[bins.replicate]
+        cross = (weight * ratio[:, sources[r]] ** 2)[:, None]
+        factor[:, r, undistorted] = factor[:, undistorted, r] = cross
+
+    def plain_mean(values: Array) -> Array:
+        return (bins.sum_by_replicate(values).T / bins.per_replicate).T
+
+    return _admissible(
+        plain_mean(fits.estimates.cov_re) / bins.sum_by_replicate(factor),
+        plain_mean(fits.estimates.scale)
+        / bins.sum_by_replicate(share * ratio[:, 0] ** 2),
+    )
+
+
+def _admissible(cov: Array, scale: Array) -> Variances:
+    """Project the correlations, which have no units, and keep the variances."""
+    sd = np.sqrt(np.einsum("rii->ri", cov))
+    spread = sd[:, :, None] * sd[:, None]
+    correlation = np.divide(cov, spread, out=np.zeros_like(cov), where=spread > 0)
+    values, vectors = np.linalg.eigh(np.nan_to_num(correlation, posinf=0, neginf=0))
+    indefinite = values[:, 0] < -1e-10
+    root = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    root /= np.maximum(np.linalg.norm(root, axis=2, keepdims=True), 1e-100)
+    projected = root @ root.swapaxes(1, 2) * spread
+    return Variances(
+        np.where(indefinite[:, None, None], projected, cov), scale, indefinite
+    )

@@ -1,1 +1,0 @@
-"""The public model functions: check the options, design, estimate, label."""

@@ -1,0 +1,64 @@
+"""Each subject's own least-squares fit of W = DX + U, for all subjects at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.numerics import batched
+from calme._core.numerics.groups import Groups
+
+#: A squared pivot below this share of the trace of D'D is rounding error.
+_RANK_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """The fits of n subjects. Those that are not ``determined`` mean nothing."""
+
+    design: Array  #: (rows, q) D, with columns of like size
+    residuals: Array  #: (rows,)
+    groups: Groups
+    features: Array  #: (q, n) x̂
+    inverse_gram: Array  #: (q, q, n) A = (D'D)⁻¹
+    determined: Array  #: (n,) True where D has full rank
+
+    @classmethod
+    def fit(cls, design: Array, marker: Array, groups: Groups) -> "Trajectories":
+        q = design.shape[1]
+        products = groups.cross_products(np.column_stack([design, marker]))
+        gram = products[:q, :q]
+        pivots = batched.diagonal(batched.cholesky(gram)) ** 2
+        least = _RANK_TOLERANCE * np.trace(gram) + 1e-50
+        determined = (pivots > least).all(axis=0) & (groups.sizes >= q)
+        lower = batched.cholesky(np.where(determined, gram, batched.identity(q)))
+        inverse = batched.gram(batched.triangular_inverse(lower))
+        features = np.einsum("ijn,jn->in", inverse, products[:q, q])
+        residuals = marker - along_rows(design, features, groups)
+        return cls(design, residuals, groups, features, inverse, determined)
+
+    @property
+    def rss(self) -> Array:
+        """(n,) each subject's residual sum of squares."""
+        return self.groups.sums(self.residuals**2)
+
+    @property
+    def spare(self) -> Array:
+        """(n,) each subject's residual degrees of freedom."""
+        return self.groups.sizes - len(self.features)
+
+    @property
+    def error_variance(self) -> float:
+        """The pooled residual mean square."""
+        return float(self.residuals @ self.residuals / self.spare.sum())
+
+    @property
+    def imprecision(self) -> Array:
+        """(n,) tr(A · mean D'D) over its median: 1 for a typical pattern of visits."""
+        traces = np.einsum("ijn,ij->n", self.inverse_gram, self.design.T @ self.design)
+        return traces / np.median(traces)
+
+
+def along_rows(design: Array, features: Array, groups: Groups) -> Array:
+    """(rows,) the trajectories that have the (q, n) ``features``."""
+    return np.einsum("rj,jr->r", design, features.take(groups.codes, axis=1))

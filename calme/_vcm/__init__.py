@@ -1,0 +1,1 @@
+"""`calme.vcm`: coefficients that vary with time."""

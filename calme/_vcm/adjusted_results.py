@@ -1,0 +1,151 @@
+"""The fit of `calme.vcm` with a confounder."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calme._core import options as _options
+from calme._core.arrays import Array
+from calme._core.data.tables import Data
+from calme._core.design.ranges import within
+from calme._core.messages import warn
+from calme._distortion import plots as distortion_plots
+from calme._distortion import restored
+from calme._distortion.confounded import Confounded
+from calme._distortion.curves import Curves
+from calme._distortion.design import Distortion
+from calme._distortion.local_linear import LocalCoefficients
+from calme._vcm.direct import Restorer
+from calme._vcm.results import VaryingFit
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AdjustedVaryingFit(VaryingFit):
+    """Covariate-adjusted coefficients that are smooth functions of time."""
+
+    _distortion: Distortion
+    _data: Confounded
+    _bandwidth: float | None
+    _local: tuple[LocalCoefficients, ...] | None  #: at each time, for method="local"
+    _direct_curves: Curves | None
+    #: Fits the unadjusted model, with or without its ``bootstrap``, when it is wanted.
+    _fit_unadjusted: Callable[..., VaryingFit]
+
+    @property
+    def unadjusted(self) -> VaryingFit:
+        """Fan and Zhang's fit of the same rows, with the same options and resamples."""
+        return self._unadjusted
+
+    @property
+    def bandwidth(self) -> float:
+        """The half-width of the windows along the confounder, for ``method="local"``."""
+        if self._bandwidth is None:
+            raise AttributeError(
+                "method='direct' has a bandwidth for each variable; see the summary."
+            )
+        return self._bandwidth
+
+    def distortions(self) -> pd.DataFrame:
+        """The curves that multiply each distorted variable, on a grid of the confounder.
+
+        They take the distortion to be multiplicative, and the same at all times.
+        """
+        return restored.curve_table(
+            self._checked_curves(), self._design, self._distortion
+        )
+
+    def adjusted_data(self) -> pd.DataFrame:
+        """The model's variables, with the curves of `distortions` divided out.
+
+        A transformed variable is restored as a whole, in a column such as ``log(x)``.
+        """
+        return restored.data_table(
+            self._checked_curves(),
+            self._distortion.u,
+            self._design,
+            self._distortion,
+            self._steps.time.expression,
+        )
+
+    def predict(self, new: Data = None, *, adjusted: bool = False) -> pd.Series:
+        """Predict for ``new`` data, with NaN where a variable is missing.
+
+        By default predictors and predictions are as observed, and ``new`` needs the
+        confounder. With ``adjusted=True`` both are undistorted, and it does not.
+        """
+        data, steps, confounder = self._data, self._steps, self._distortion.confounder
+        if _options.flag("adjusted", adjusted):
+            if new is not None:
+                return super().predict(new)
+            x = self._checked_curves().restore(data.x, data.in_x, data.u)[0]
+            return self._sample.by_row((x * steps.at(steps.times)).sum(axis=0))
+        if new is None:
+            return self.fittedvalues
+        frame, x, times = self._read(new, confounder)
+        u = within(confounder, frame, data.u.min(), data.u.max(), "The distortions")
+        return frame.sample.in_place(self._observed(x, times, u))
+
+    @cached_property
+    def _unadjusted(self) -> VaryingFit:
+        return self._fit_unadjusted(bootstrap=True)
+
+    @cached_property
+    def _unadjusted_estimates(self) -> VaryingFit:
+        return self._fit_unadjusted(bootstrap=False)
+
+    @cached_property
+    def _fitted(self) -> Array:
+        return self._observed(self._data.x, self._steps.times, self._data.u)
+
+    @cached_property
+    def _curves(self) -> Curves:
+        if self._direct_curves is not None:
+            return self._direct_curves
+        steps = self._steps
+        groups = steps.groups.keep(steps.kept)
+        return Restorer.of(self._data, groups).fit(steps.at(steps.times[groups.rows]))
+
+    def _checked_curves(self) -> Curves:
+        design, distortion = self._design, self._distortion
+        restored.check_curves(self._curves, distortion.u, design, distortion, warn)
+        return self._curves
+
+    def _observed(self, x: Array, times: Array, u: Array) -> Array:
+        """(rows,) predictions from (rows, p) observed predictors."""
+        steps = self._steps
+        if self._local is None:
+            latent = self._curves.restore(x, self._data.in_x, u)[0] * steps.at(times)
+            return latent.sum(axis=0) * self._curves.psi(u)[0]
+        # Step 2 of the local coefficients at U, which assumes no form of distortion.
+        prediction = np.empty(len(x))
+        by_confounder = np.argsort(u)
+        for block in steps.smoother.blocks(len(x)):
+            rows = by_confounder[block]
+            prediction[rows] = np.einsum(
+                "pnt,tnp,np->n",
+                steps.smoother.matrices(times[rows]),
+                np.array([local.at(u[rows]) for local in self._local]),
+                x[rows],
+            )
+        return prediction
+
+    def _plot_kinds(self) -> list[str]:
+        return [*super()._plot_kinds(), "distortions"]
+
+    def _other_plot(self, kind: str, ax: Any) -> Any:
+        if kind == "distortions":
+            return distortion_plots.distortions(self.distortions(), self._data.u, ax)
+        return super()._other_plot(kind, ax)
+
+    def _with_unadjusted(self, times: Array, alpha: float) -> pd.DataFrame:
+        return self.curves(times, alpha).assign(
+            role=np.repeat(self._distortion.roles, len(times)),
+            unadjusted=self._unadjusted_estimates.curves(times)["estimate"],
+        )
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [restored.describe(self._design, self._distortion), *super()._facts()]

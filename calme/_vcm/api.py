@@ -1,0 +1,149 @@
+"""`calme.vcm`: the covariate-adjusted varying coefficient model."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from calme._core import entry
+from calme._core import options as _options
+from calme._core.arrays import Array
+from calme._core.data.tables import Data
+from calme._core.design.build import build_design
+from calme._core.errors import CalmeError, FormulaError
+from calme._core.formula.parse import parse_formula
+from calme._core.messages import listing
+from calme._distortion.design import find_distortion
+from calme._vcm import checks, fitting
+from calme._vcm.adjusted_results import AdjustedVaryingFit
+from calme._vcm.results import VaryingFit
+
+TimeBandwidth = float | Sequence[float] | Mapping[str, float] | None
+
+
+@entry.model
+def vcm(
+    formula: str,
+    data: Data,
+    *,
+    time: str,
+    group: str,
+    undistorted: str | Iterable[str] | None = None,
+    method: Literal["local", "direct"] | None = None,
+    bandwidth: float | None = None,
+    time_bandwidth: TimeBandwidth = None,
+    min_subjects: int = 20,
+    safeguards: bool = True,
+    se: Literal["bootstrap", "none"] = "bootstrap",
+    n_boot: int = 1000,
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> VaryingFit | AdjustedVaryingFit:
+    """Fit coefficients that change with time, adjusting for a distorting confounder.
+
+    Step 1 estimates the coefficients at each time, and step 2 smooths them over time.
+
+    Parameters
+    ----------
+    formula
+        ``"y ~ x + age | bmi"``. The confounder after the bar distorts the response and
+        every numeric predictor. Without one, this is Fan and Zhang's two-step fit.
+    data
+        A pandas, polars or Arrow table, a dict of columns, or the path of a file.
+    time
+        The numeric column, or expression, that the coefficients change with.
+    group
+        The column that identifies subjects.
+    undistorted
+        The variables that the confounder does not distort.
+    method
+        ``"local"`` (the default) averages local-linear fits along the confounder, and
+        suits multiplicative or additive distortion. ``"direct"`` divides out
+        distortion curves, which must be multiplicative and the same at all times.
+    bandwidth
+        In the confounder's units: the half-width of the windows of ``"local"``, or the
+        SD of the kernel of ``"direct"``. By default it is chosen from the data.
+    time_bandwidth
+        The half-width of the windows over time: one number, or one per coefficient in
+        a list or a dict by term. By default it is chosen by cross-validation.
+    min_subjects
+        Neighbouring times merge until each group has this many subjects. With 0, no
+        times merge.
+    safeguards
+        Widen sparse windows, penalise their slopes, weight times by their precision,
+        and correct the intervals for bias. ``False`` is the published method.
+    se
+        ``"bootstrap"`` of subjects, or ``"none"`` for estimates alone.
+    n_boot, seed, n_jobs, progress
+        The bootstrap's replicates, seed, processes, and whether to show a progress bar
+        (by default, on long runs in a terminal).
+
+    Examples
+    --------
+    >>> import calme
+    >>> pigs = calme.datasets.load("dietox")
+    >>> fit = calme.vcm("weight ~ feed | start", pigs, time="week", group="id")
+    >>> fit.curves(at=[4, 8]).round(2)[["term", "at", "estimate"]]
+            term   at  estimate
+    0  Intercept  4.0     30.69
+    1  Intercept  8.0     45.18
+    2       feed  4.0      0.36
+    3       feed  8.0      0.29
+    """
+    parsed = parse_formula(formula)
+    if parsed.random:
+        raise FormulaError(
+            "calme.vcm takes no random part. Name the subjects in group=: the bootstrap "
+            "allows for the correlation of their rows."
+        )
+    if parsed.confounder is None:
+        _options.refuse(
+            "without a confounder (y ~ x | confounder)",
+            undistorted=undistorted, method=method, bandwidth=bandwidth,
+        )  # fmt: skip
+    chosen = _options.choice("method", method or "local", ["local", "direct"])
+    if bandwidth is not None:
+        bandwidth = _options.positive("bandwidth", bandwidth)
+    min_subjects = _options.whole("min_subjects", min_subjects, 0)
+    safeguards = _options.flag("safeguards", safeguards)
+    resampled = _options.choice("se", se, ["bootstrap", "none"]) == "bootstrap"
+    resampling = entry.resampling(n_boot, seed, n_jobs, progress, used=resampled)
+
+    table, scope = entry.open_data(data)
+    expression, notes = scope.variable(time, "time="), scope.notes
+    design = build_design(parsed, table, scope, group=group, extra={"time": expression})
+    variable, times = checks.read_time(expression, design)
+    setting = fitting.Setting(
+        design,
+        variable,
+        times,
+        checks.make_groups(times, variable.label, design, min_subjects, notes),
+        _time_bandwidths(time_bandwidth, design.fixed.names),
+        safeguards,
+        resampling if resampled else None,
+    )
+    if parsed.confounder is None:
+        return fitting.ordinary(setting, notes)
+    distortion = find_distortion(design, undistorted, scope)
+    return fitting.adjusted(
+        setting, distortion, notes, method=chosen, bandwidth=bandwidth
+    )
+
+
+def _time_bandwidths(given: TimeBandwidth, names: Sequence[str]) -> Array | None:
+    if given is None:
+        return None
+    values: list[object] = [given] * len(names)
+    if isinstance(given, Mapping | pd.Series):
+        by_term = dict(given)
+        values = [by_term[n] for n in names] if set(by_term) == set(names) else []
+    elif isinstance(given, list | tuple | np.ndarray):
+        values = list(given) if isinstance(given, list | tuple) else list(given.flat)
+    if len(values) != len(names):
+        raise CalmeError(
+            f"time_bandwidth= must be one number, or one for each of {listing(names)}, "
+            f"not {given!r}."
+        )
+    return np.array([_options.positive("time_bandwidth", value) for value in values])

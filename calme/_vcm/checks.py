@@ -1,0 +1,184 @@
+"""What `calme.vcm` checks about its times, and about the predictors at each of them."""
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.design.build import Design, refuse_as_predictor
+from calme._core.design.checks import check_matrix, check_varies
+from calme._core.design.variables import Variable, learn_numbers
+from calme._core.errors import DataError, FormulaError
+from calme._core.formula.expressions import Expression
+from calme._core.messages import Notes, count
+from calme._core.numerics.groups import Groups
+from calme._distortion.design import UNCENTRE, Distortion, check_means, near_zero_mean
+from calme._vcm.inference import Bands
+from calme._vcm.time_groups import MOST_GROUPS, TimeGroups, group_times
+
+#: Cross-validation over time holds a times-by-times matrix.
+_MOST_TIMES = 1000
+#: The bootstrap of fewer subjects than this gives intervals that are too short.
+_FEW_SUBJECTS = 20
+#: With fewer replicates, an interval can miss its estimate by chance.
+_REPLICATES_FOR_LIMITS = 100
+_MOST_LISTED = 6
+
+
+def read_time(expression: Expression, design: Design) -> tuple[Variable, Array]:
+    """The time and its (rows,) values."""
+    refuse_as_predictor(expression, "time", design.fixed.terms)
+    roles = {"response": design.response.expression, "confounder": design.confounder}
+    for role, other in roles.items():
+        if expression == other:
+            raise FormulaError(f"'{expression.label}' is both the time and the {role}.")
+    variable, values = learn_numbers(expression, design.frame, "time")
+    check_varies(values, expression.label, "time")
+    return variable, values
+
+
+def make_groups(
+    time: Array, name: str, design: Design, min_subjects: int, notes: Notes
+) -> TimeGroups:
+    """Group the times, and report what was merged."""
+    subjects = design.sample.groups
+    groups = group_times(time, subjects.codes, min_subjects)
+    if len(groups) > _MOST_TIMES:
+        raise DataError(
+            f"'{name}' has {len(groups):,} distinct values, and without grouping the "
+            f"limit is {_MOST_TIMES:,}. Remove min_subjects=0, or round the times."
+        )
+    distinct = len(np.unique(time))
+    if len(groups) < distinct:
+        notes.add(
+            f"The {distinct:,} values of '{name}' were merged into "
+            f"{count(len(groups), 'group')}, so that each has at least "
+            f"{count(min_subjects, 'subject')} and there are at most {MOST_GROUPS}. A "
+            "group's time is the mean over its rows."
+        )
+    return groups
+
+
+def fittable_groups(
+    groups: TimeGroups,
+    name: str,
+    design: Design,
+    notes: Notes,
+    *,
+    u: Array | None,
+    least: int,
+) -> Array:
+    """(T,) True where step 1 can be done; there must be ``least`` such times.
+
+    ``u`` is the confounder, if step 1 fits lines along it.
+    """
+    x = design.fixed.values
+    needed = x.shape[1] * (1 if u is None else 2) + 1
+
+    def obstacle(rows: Array, subjects: int) -> str | None:
+        if subjects < needed:
+            return f"there are fewer than {needed} subjects"
+        if u is not None and np.ptp(u[rows]) <= 1e-12 * np.abs(u[rows]).max():
+            return "the confounder is constant"
+        try:
+            check_matrix(x[rows], design.fixed.names)
+        except DataError:
+            return "the predictors are constant or collinear, or a level is absent"
+        return None
+
+    obstacles = list(map(obstacle, groups.members, groups.subjects))
+    kept = np.array([found is None for found in obstacles])
+    causes = " or ".join(dict.fromkeys(filter(None, obstacles)))
+    subjects = len(design.sample.groups)
+    if kept.sum() < least:
+        raise _too_few_times(groups, kept, causes, name, subjects, least)
+    if causes:
+        notes.warn(
+            f"There is no raw estimate at {_times(name, groups.time[~kept])}, where "
+            f"{causes}. The {count(int(groups.groups.sizes[~kept].sum()), 'row')} there "
+            "add nothing to the curves, which are filled in from other times. A larger "
+            "min_subjects= would merge such times with their neighbours."
+        )
+    if subjects < _FEW_SUBJECTS:
+        notes.warn(
+            f"There are only {subjects} subjects, so the raw estimates are unstable and "
+            "bootstrap intervals may be too short. The method needs about "
+            f"{_FEW_SUBJECTS} at each time."
+        )
+    return kept
+
+
+def _too_few_times(
+    groups: TimeGroups, kept: Array, causes: str, name: str, subjects: int, least: int
+) -> DataError:
+    needs = f"a curve needs {least}" + " (or 3, with time_bandwidth=)" * (least > 3)
+    if len(groups) >= least:
+        return DataError(
+            f"Too few times: the model can be fitted at {kept.sum():,} of the "
+            f"{len(groups):,} times of '{name}', and {needs}. At the others {causes}. "
+            "Use a larger min_subjects=, which merges times, or fewer terms."
+        )
+    if (groups.lower < groups.upper).any():
+        return DataError(
+            f"Too few subjects or times: with {count(subjects, 'subject')}, the values "
+            f"of '{name}' merge into {count(len(groups), 'group')}, and {needs}. Use a "
+            "smaller min_subjects=, or calme.lme, whose coefficients are constant."
+        )
+    return DataError(
+        f"Too few times: '{name}' has {count(len(groups), 'value')}, and {needs}. Use "
+        "calme.lme, with the time as a factor."
+    )
+
+
+def check_means_over_time(
+    distortion: Distortion, groups: TimeGroups, name: str, design: Design, notes: Notes
+) -> None:
+    """Step 1 divides by the mean of each distorted predictor at each time."""
+    check_means(distortion, design.sample.groups, notes.quiet_copy())
+    members = [np.sort(rows) for rows in groups.members]
+    subjects = [
+        Groups.from_sizes(np.unique(codes, return_counts=True)[1])
+        for codes in (design.sample.groups.codes[rows] for rows in members)
+    ]
+    for expression, x in zip(distortion.predictors, distortion.values.T, strict=True):
+        lead = f"The mean of the distorted predictor '{expression.label}'"
+        parts = [x[rows] for rows in members]
+        means = np.array([part.mean() for part in parts])
+        zero = np.abs(means) <= 1e-7 * np.array([part.std() for part in parts])
+        if zero.any():
+            raise DataError(
+                f"{lead} is zero at {_times(name, groups.time[zero])}, and the "
+                f"adjustment divides by it. {UNCENTRE}"
+            )
+        near = np.array(list(map(near_zero_mean, parts, subjects)))
+        faults = []
+        crossings = np.flatnonzero(np.diff(means > 0))
+        if len(crossings):
+            before, after = groups.time[crossings[0] : crossings[0] + 2]
+            faults.append(f"crosses zero between {name} = {before:g} and {after:g}")
+        if near.any():
+            where = _times(name, groups.time[near])
+            faults.append(f"is within three standard errors of zero at {where}")
+        if faults:
+            notes.warn(
+                f"{lead} {', and '.join(faults)}. The adjustment divides by it, so the "
+                f"estimates are unstable there. {UNCENTRE}"
+            )
+
+
+def _times(name: str, times: Array) -> str:
+    """``week = 1, 2, 5``, cut short."""
+    more = len(times) - _MOST_LISTED
+    listed = ", ".join(f"{time:g}" for time in times[:_MOST_LISTED])
+    return f"{name} = {listed}" + f" and {more:,} more" * (more > 0)
+
+
+def note_oversmoothing(bands: Bands, design: Design, notes: Notes) -> None:
+    """Name the curves whose bias from smoothing is larger than their sampling error."""
+    if len(bands.replicates) < _REPLICATES_FOR_LIMITS:
+        return
+    for name, on_edge in zip(design.fixed.names, bands.stretched(0.05), strict=True):
+        if on_edge.any():
+            notes.add(
+                f"The curve of '{name}' looks oversmoothed: at {on_edge.sum()} of "
+                f"{len(on_edge)} times it lies on the edge of its 95% interval. Report "
+                "the interval, or give a smaller time_bandwidth=."
+            )

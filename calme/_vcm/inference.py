@@ -1,0 +1,83 @@
+"""Pointwise intervals and simultaneous bands for curves that are smoothed over time.
+
+A local line is biased at a curve's peaks, and percentile intervals around it inherit
+the bias. So the limits come from a *reference* curve, by default the local quadratic
+with the same bandwidth. The band is the reference ± c·s(t), where s is the replicates'
+spread and c is a quantile of their largest standardised departure over time.
+
+Last, each interval is stretched to hold the estimate, and the band to hold the interval.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from calme._core.arrays import Array
+from calme._vcm.smoothing import TimeSmoother
+
+#: The band is simultaneous over the raw estimates' times and this many others.
+_GRID_POINTS = 51
+#: Times whose replicates are held at once.
+_BLOCK = 256
+_NORMAL_IQR = 2 * float(special.ndtri(0.75))
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    smoother: TimeSmoother
+    raw: Array  #: (p, T)
+    replicates: Array  #: (r, p, T) of the raw estimates
+    degree: int  #: of the reference curve
+    span: tuple[float, float]  #: the first and last time in the data
+
+    def errors(self, at: Array) -> Array:
+        """(p, points) the standard errors of the estimates."""
+        return _spread(self.smoother.smooth(self.replicates, at))
+
+    def limits(self, at: Array, estimate: Array, alpha: float) -> Array:
+        """(5, p, points) the SE, and the two ends of the interval and of the band."""
+        multiple = self._band_multiple(alpha)[:, None]
+        blocks = np.array_split(at, -(-len(at) // _BLOCK))
+        error, low, high, band_low, band_high = np.concatenate(
+            [self._unstretched(times, alpha, multiple) for times in blocks], axis=-1
+        )
+        low, high = np.minimum(low, estimate), np.maximum(high, estimate)
+        band = np.minimum(band_low, low), np.maximum(band_high, high)
+        return np.array([error, low, high, *band])
+
+    def stretched(self, alpha: float) -> Array:
+        """(p, T) True at the times whose interval had to be stretched to the estimate."""
+        at = self.smoother.times
+        estimate, draws = self.smoother.smooth(self.raw, at), self._reference(at)[1]
+        low, high = _interval(draws, alpha)
+        return (estimate < low) | (estimate > high)
+
+    def _unstretched(self, at: Array, alpha: float, multiple: Array) -> Array:
+        centre, draws = self._reference(at)
+        low, high = _interval(draws, alpha)
+        margin = multiple * _spread(draws)
+        return np.array([self.errors(at), low, high, centre - margin, centre + margin])
+
+    def _band_multiple(self, alpha: float) -> Array:
+        """(p,) c"""
+        grid = np.append(self.smoother.times, np.linspace(*self.span, _GRID_POINTS))
+        centre, draws = self._reference(grid)
+        spread = _spread(draws)
+        departure = np.abs(draws - centre) / np.where(spread > 0, spread, np.inf)
+        return np.quantile(departure.max(axis=2), 1 - alpha, axis=0)
+
+    def _reference(self, at: Array) -> tuple[Array, Array]:
+        """The (p, points) reference curves, and their (r, p, points) replicates."""
+        smooth, degree = self.smoother.smooth, self.degree
+        return smooth(self.raw, at, degree), smooth(self.replicates, at, degree)
+
+
+def _interval(draws: Array, alpha: float) -> Array:
+    return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+
+
+def _spread(draws: Array) -> Array:
+    """An SD from the quartiles: a resampled mean near zero gives enormous draws."""
+    lower, upper = np.quantile(draws, [0.25, 0.75], axis=0)
+    return (upper - lower) / _NORMAL_IQR
