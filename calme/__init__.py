@@ -7,7 +7,7 @@ Covariate-adjusted regression
 ...
 """
 
-from calme import datasets, simulate
+from calme import datasets, results, simulate
 from calme._core.data.read_table import read_table
 from calme._core.errors import (
     CalmeError,
@@ -40,6 +40,7 @@ __all__ = [
     "lm",
     "lme",
     "read_table",
+    "results",
     "simulate",
     "vcm",
 ]

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from calme import results
 from calme._core.data.tables import Data
-from calme._core.design.response import read_family
+from calme._core.families import read_family
 from calme._core.formula.parse import parse_formula
 from calme._gplmm.api import gplmm
 from calme._joint_glm.api import joint_glm
@@ -12,7 +13,18 @@ from calme._lm.api import lm
 from calme._lme.api import lme
 from calme._vcm.api import vcm
 
-MODELS: dict[str, Callable[..., Any]] = {
+AnyFit = (
+    results.LinearFit
+    | results.AdjustedLinearFit
+    | results.MixedFit
+    | results.AdjustedMixedFit
+    | results.VaryingFit
+    | results.AdjustedVaryingFit
+    | results.JointGlmFit
+    | results.PartiallyLinearFit
+)
+
+MODELS: dict[str, Callable[..., AnyFit]] = {
     "lm": lm,
     "lme": lme,
     "vcm": vcm,
@@ -21,7 +33,7 @@ MODELS: dict[str, Callable[..., Any]] = {
 }
 
 
-def fit(formula: str, data: Data, **options: Any) -> Any:
+def fit(formula: str, data: Data, **options: Any) -> AnyFit:
     """Fit the model that the formula and the options describe.
 
     The first rule that matches decides:
@@ -63,5 +75,4 @@ def _choose(formula: str, options: dict[str, Any]) -> str:
 
 def _is_gaussian(family: Any) -> bool:
     """Whether ``family`` is absent, or the gaussian with its identity link."""
-    read = read_family("gaussian" if family is None else family)
-    return read.name == "gaussian" and read.link is None
+    return family is None or read_family(family).is_linear

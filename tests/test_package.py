@@ -4,6 +4,8 @@ import ast
 import inspect
 import subprocess
 import sys
+import typing
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -61,6 +63,29 @@ def test_the_core_follows_the_flow_of_data(package):
     for path, name in imports(ROOT / "_core" / package):
         if name[:2] == ["calme", "_core"]:
             assert name[2] not in CORE[CORE.index(package) + 1 :], path
+
+
+def test_one_module_knows_formulaic():
+    users = {path.name for path, name in imports(ROOT) if name[0] == "formulaic"}
+    assert users == {"formulaic_adapter.py"}
+
+
+def test_a_class_name_has_one_meaning():
+    names = Counter(
+        node.name
+        for path in ROOT.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, uses in names.items() if uses > 1] == []
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_model_returns_a_public_class(model):
+    returned = typing.get_type_hints(MODELS[model])["return"]
+    for kind in typing.get_args(returned) or [returned]:
+        assert getattr(calme.results, kind.__name__) is kind
+        assert kind in typing.get_args(typing.get_type_hints(calme.fit)["return"])
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -7,7 +7,7 @@ import numpy as np
 
 from calme._calibration.estimators import Shrinkage, Trajectory
 from calme._core.arrays import Array
-from calme._core.design.roles import SmoothDesign
+from calme._core.design.design import Design
 from calme._core.formula.expressions import Expression
 from calme._core.formula.markers import Mismeasured
 from calme._core.report import numbers
@@ -20,7 +20,7 @@ Values = Mapping[Expression, Array]
 class Calibrator:
     """Trajectories come first. The terms with sd= are then shrunk together, given those."""
 
-    design: SmoothDesign
+    design: Design
     trajectories: Mapping[Mismeasured, Trajectory]
     shrinkage: Shrinkage | None = None
 

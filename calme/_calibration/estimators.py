@@ -37,7 +37,7 @@ class Spline:
         return np.asarray(BSpline(self.knots, self.basis, self.degree)(inside))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Trajectory:
     """A fitted spline mixed model for the standardised reading (w - centre) / spread."""
 
@@ -64,15 +64,15 @@ class Trajectory:
         mean, cov, q = solution.coefficients[0], solution.relative_cov[0], subjects.q
         bic = solution.deviance[0] + np.log(counts.sum()) * (q + q * (q + 1) / 2 + 1)
         return cls(
-            spline,
-            centre,
-            spread,
-            mean,
-            cov,
-            subjects.effects(cov, mean),
-            spread * np.sqrt(solution.scale[0]),
-            solution.scale[0] / np.mean((standard - columns @ mean) ** 2),
-            bic if solution.converged[0] else np.inf,
+            spline=spline,
+            centre=centre,
+            spread=spread,
+            mean=mean,
+            relative_cov=cov,
+            effects=subjects.effects(cov, mean),
+            error_sd=spread * np.sqrt(solution.scale[0]),
+            error_share=solution.scale[0] / np.mean((standard - columns @ mean) ** 2),
+            bic=bic if solution.converged[0] else np.inf,
         )
 
     @classmethod
@@ -84,14 +84,14 @@ class Trajectory:
         return min(converged, key=lambda fit: fit.bic, default=None)
 
     def at(self, time: Array, subject: Array) -> Array:
-        """(rows,) x̂ of the fitted subjects at these positions."""
+        """The calibrated values of the fitted subjects at these positions: (rows,)."""
         coefficients = self.mean + self.effects[subject]
         return self.centre + self.spread * (self.spline(time) * coefficients).sum(
             axis=1
         )
 
     def for_new(self, w: Array, time: Array, subject: Array) -> Array:
-        """(rows,) x̂ of other subjects, from their own readings."""
+        """The calibrated values of other subjects, from their own readings: (rows,)."""
         subject = np.unique(subject, return_inverse=True)[1]
         order = np.argsort(subject, kind="stable")
         standard = (w[order] - self.centre) / self.spread
@@ -152,7 +152,7 @@ class Shrinkage:
 
     @property
     def reliability(self) -> Array:
-        """(k,) λ: the share of each reading's residual variance that is not error."""
+        """λ: the share of each reading's residual variance that is not error: (k,)."""
         return 1 - self.error_sd**2 / np.diag(self.residual_cov)
 
     @property
@@ -162,7 +162,7 @@ class Shrinkage:
         return bool(np.linalg.eigvalsh(relative)[0] > 1)
 
     def apply(self, w: Array, covariates: Array) -> Array:
-        """(rows, k) x̂."""
+        """The calibrated values x̂: (rows, k)."""
         residuals = w - self.mean - (covariates - self.centre) @ self.slopes
         noise = np.linalg.solve(self.residual_cov, np.diag(self.error_sd**2))
         return w - residuals @ noise

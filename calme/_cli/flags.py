@@ -168,7 +168,7 @@ def parse(arguments: list[str] | None) -> dict[str, Any]:
 def in_flags(message: str) -> str:
     """Reword a message for the shell: ``min_bin=5`` becomes ``--min-bin 5``."""
     pattern = rf"(?<!\S)({'|'.join(_OPTIONS)})=(?:(?=[\s.,;)]|$)|(?=(['\d])))"
-    message = re.sub(pattern, lambda m: _spell(m[1]) + " " * bool(m[2]), message)
+    message = re.sub(pattern, lambda m: _spell(m[1]) + (" " if m[2] else ""), message)
     return message.replace(" to read_table", "")
 
 

@@ -1,16 +1,31 @@
 """How a fit was adjusted, kept so that the adjustment can be examined afterwards."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from calme._core.arrays import Array
 from calme._core.errors import DataError
 from calme._core.inference.bootstrap import Resampling
+from calme._core.numerics.scaling import Standardised
 from calme._distortion.averaging import BinFits
 from calme._distortion.binning import BinRule
+from calme._distortion.confounded import Confounded
 from calme._distortion.curves import Curves, CurveSmoother
 from calme._distortion.design import Distortion
-from calme._lm.bins import BinnedLinear
-from calme._lme.bins import BinnedMixed
+
+
+class Binned(Protocol):
+    """A model that can be fitted within bins of the confounder."""
+
+    @property
+    def data(self) -> Confounded: ...
+
+    @property
+    def problem(self) -> Standardised: ...
+
+    def fit(self, rule: BinRule) -> BinFits: ...
+
+    def precision_rows(self, fits: BinFits) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,14 +36,14 @@ class Adjustment:
     description: str  #: the method, in the summary's words
     distortion: Distortion
     u: Array  #: (rows,) the confounder as the method used it
-    binned: BinnedLinear | BinnedMixed | None  #: None if subjects cannot be binned
+    binned: Binned | None  #: None if subjects cannot be binned
     rule: BinRule
     smoother: CurveSmoother
     resampling: Resampling
     fits: BinFits | None = None
     curves: Curves | None = None
 
-    def binner(self) -> BinnedLinear | BinnedMixed:
+    def binner(self) -> Binned:
         if self.binned is None:
             raise unbinnable(self.distortion)
         return self.binned

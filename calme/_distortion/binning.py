@@ -54,11 +54,11 @@ class Bins:
         return len(self.replicate)
 
     def sum_by_bin(self, values: Array) -> Array:
-        """(b,) sums of (r, n) ``values``."""
+        """Each bin's sum of (r, n) ``values``: (b,)."""
         return np.bincount(self.labels.ravel(), values.ravel(), len(self))
 
     def sum_by_replicate(self, values: Array) -> Array:
-        """(r, ...) sums of (b, ...) ``values``."""
+        """Each replicate's sum of (b, ...) ``values``: (r, ...)."""
         first = np.flatnonzero(np.diff(self.replicate, prepend=-1))
         return np.add.reduceat(values, first, axis=0)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from calme._core import options as _options
 from calme._core.arrays import Array
-from calme._core.design.build import Design
+from calme._core.design.design import Design
 from calme._core.errors import CalmeError, ConvergenceError, DataError
 from calme._core.messages import Notes, count
 from calme._distortion import direct
@@ -38,10 +38,17 @@ def confounded(
     )
     z = design.random.values if design.random else np.empty((len(u), 0))
     return Confounded(
-        design.y, design.fixed.values, z, u, groups, distortion.values,
-        distortion.in_fixed, distortion.in_random, distortion.response,
-        values if few else None,
-    )  # fmt: skip
+        y=design.y,
+        x=design.fixed.values,
+        z=z,
+        u=u,
+        groups=groups,
+        distorted=distortion.values,
+        in_x=distortion.in_fixed,
+        in_z=distortion.in_random,
+        response_distorted=distortion.response,
+        levels=values if few else None,
+    )
 
 
 def bin_rule(

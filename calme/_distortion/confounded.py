@@ -14,7 +14,7 @@ from calme._core.arrays import Array
 from calme._core.numerics.groups import Groups
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Confounded:
     y: Array  #: (rows,)
     x: Array  #: (rows, p)
@@ -28,9 +28,9 @@ class Confounded:
     levels: Array | None  #: the values of a confounder that has only a few
 
 
-def product_over(values: Array, holds: Array) -> Array:
-    """(..., columns, n) for each column, the product of the (..., d, n) it holds."""
-    products = np.ones((*values.shape[:-2], len(holds), values.shape[-1]))
-    for column, predictor in zip(*np.nonzero(holds), strict=True):
+def product_over(values: Array, incidence: Array) -> Array:
+    """For each column, the product of the (..., d, n) it holds: (..., columns, n)."""
+    products = np.ones((*values.shape[:-2], len(incidence), values.shape[-1]))
+    for column, predictor in zip(*np.nonzero(incidence), strict=True):
         products[..., column, :] *= values[..., predictor, :]
     return products

@@ -39,7 +39,7 @@ def constancy_tests(
     to_bins = sparse.csr_array((np.ones(subjects), (rows.labels, np.arange(subjects))))
 
     def by_subject(values: Array) -> Array:
-        """(subjects, p) X'V⁻¹ values."""
+        """Each subject's X'V⁻¹ times ``values``: (subjects, p)."""
         return rows.groups.sums(rows.precision_x * values[:, None])
 
     def fitted(coefficients: Array) -> Array:
@@ -61,9 +61,9 @@ def constancy_tests(
         own_direction = direction[rows.labels]
         scores[k] = (by_subject(residual) * own_direction).sum(axis=1)
         # Fitting the other coefficients shrinks a subject's score; undo that.
-        pull = by_subject(fitted(direction))
-        own = (pull * own_direction).sum(axis=1)
-        explained = np.einsum("ni,nij,nj->n", pull, inverse[rows.labels], pull)
+        gradient = by_subject(fitted(direction))
+        own = (gradient * own_direction).sum(axis=1)
+        explained = np.einsum("ni,nij,nj->n", gradient, inverse[rows.labels], gradient)
         left = own - explained + own**2 / information[k][rows.labels]
         ratio = np.divide(
             own, left, out=np.ones(subjects), where=left > 1e-8 * np.abs(own)

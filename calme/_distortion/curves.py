@@ -33,16 +33,16 @@ class Curves:
         return cls(grid, response[None], np.tile(grid, (1, data.distorted.shape[1], 1)))
 
     def psi(self, u: Array) -> Array:
-        """(r, n)"""
+        """The response's distortion ψ at ``u``: (r, n)."""
         return kernels.interpolate(self.grid, self.response, u)
 
     def phi(self, u: Array) -> Array:
-        """(r, d, n)"""
+        """The predictors' distortions φ at ``u``: (r, d, n)."""
         return kernels.interpolate(self.grid, self.predictors, u)
 
-    def restore(self, columns: Array, holds: Array, u: Array) -> Array:
-        """(r, columns, n) the (n, columns) design with the distortions divided out."""
-        return columns.T / product_over(self.phi(u), holds)
+    def restore(self, columns: Array, incidence: Array, u: Array) -> Array:
+        """The (n, columns) design with the distortions divided out: (r, columns, n)."""
+        return columns.T / product_over(self.phi(u), incidence)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +63,10 @@ class CurveSmoother:
             return cls(data, data.levels, np.diff(data.levels).min() / 100, 1.0)
         grid = np.linspace(data.u.min(), data.u.max(), _GRID_POINTS)
         neighbours = _NEIGHBOURS * len(data.u) // subjects
-        reach = kernels.neighbour_distance(np.sort(data.u), grid, neighbours)
+        radius = kernels.neighbour_distance(np.sort(data.u), grid, neighbours)
         usual = bandwidth or 1.06 * data.u.std(ddof=1) * subjects ** (-1 / 5)
         widening = _MIXED_WIDENING if data.z.shape[1] else 1.0
-        return cls(data, grid, np.maximum(usual, reach / 2), widening)
+        return cls(data, grid, np.maximum(usual, radius / 2), widening)
 
     def describe(self) -> str:
         """`` (bandwidth 0.4)``; nothing when each value has a distortion of its own."""
@@ -119,6 +119,14 @@ def subject_means(data: Confounded) -> Confounded:
         groups.means, (data.y, data.x, data.z, data.u, data.distorted)
     )
     return Confounded(
-        y, x, z, u, groups.of_one(len(groups)), distorted,
-        data.in_x, data.in_z, data.response_distorted, data.levels,
-    )  # fmt: skip
+        y=y,
+        x=x,
+        z=z,
+        u=u,
+        groups=groups.of_one(len(groups)),
+        distorted=distorted,
+        in_x=data.in_x,
+        in_z=data.in_z,
+        response_distorted=data.response_distorted,
+        levels=data.levels,
+    )

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.design.build import Design
 from calme._core.design.checks import check_varies
+from calme._core.design.design import Design
 from calme._core.design.matrices import Matrix
 from calme._core.design.variables import Variable, learn
 from calme._core.errors import CalmeError, DataError, FormulaError
@@ -59,15 +59,15 @@ def find_distortion(
     design: Design, undistorted: str | Iterable[str] | None, scope: Scope
 ) -> Distortion:
     """Assign the roles in a design that has a confounder."""
-    assert design.confounder is not None
-    confounder, u = learn(design.confounder, design.frame)
+    (named,) = design.confounders
+    confounder, u = learn(named, design.frame)
     if confounder.kind == "basis":
         raise FormulaError(
             f"The confounder '{confounder.label}' has several columns. "
             "Name the plain variable: its effect is allowed any smooth shape."
         )
     check_varies(u, confounder.label, "confounder")
-    if design.confounder == design.response.expression:
+    if named == design.response.expression:
         raise FormulaError(f"'{confounder.label}' is both response and confounder.")
 
     variables = {e: v for m in design.matrices for e, v in m.variables.items()}
@@ -87,8 +87,8 @@ def find_distortion(
         response not in exempt,
         predictors,
         np.array([inputs[e] for e in predictors]).reshape(-1, len(u)).T,
-        _holds(design.fixed, predictors),
-        _holds(design.random, predictors),
+        _incidence(design.fixed, predictors),
+        _incidence(design.random, predictors),
     )
 
 
@@ -157,7 +157,7 @@ def _check_restorable(variable: Variable, values: Array, notes: Notes) -> None:
         )
 
 
-def _holds(matrix: Matrix | None, predictors: tuple[Expression, ...]) -> Array:
+def _incidence(matrix: Matrix | None, predictors: tuple[Expression, ...]) -> Array:
     factors = matrix.factors if matrix else ()
     table = [[predictor in column for predictor in predictors] for column in factors]
     return np.array(table, dtype=bool).reshape(len(factors), len(predictors))

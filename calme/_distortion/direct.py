@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.numerics.groups import Groups
-from calme._core.numerics.mixed import Batch, MixedProblem
+from calme._core.inference.stacking import Columns
 from calme._core.numerics.scaling import whitener
 from calme._core.outcomes.least_squares import inverse_gram
 from calme._distortion.curves import Curves, CurveSmoother
@@ -59,30 +58,20 @@ def restore(smoother: CurveSmoother, counts: Array) -> Restoration:
     return Restoration(curves, x, y, beta @ basis.T)
 
 
-def restored_coefficients(smoother: CurveSmoother, counts: Array) -> Array:
-    return restore(smoother, counts).coefficients
+@dataclass(frozen=True, eq=False)
+class DirectCorrection:
+    """The method as a `Correction`. It has no estimating equations, only a bootstrap."""
 
+    smoother: CurveSmoother
 
-def stack_mixed(
-    smoother: CurveSmoother,
-    restoration: Restoration,
-    counts: Array,
-    *,
-    diagonal: bool,
-    reml: bool,
-) -> tuple[MixedProblem, Batch]:
-    """One problem for each replicate that has subjects with a non-zero (r, n) count."""
-    data = smoother.data
-    z = restoration.curves.restore(data.z, data.in_z, data.u)
-    present = counts > 0
-    rows = present[:, data.groups.codes]
-    problem = MixedProblem.of(
-        restoration.x.swapaxes(1, 2)[rows],
-        z.swapaxes(1, 2)[rows],
-        restoration.y[rows],
-        Groups.from_sizes(data.groups.sizes[np.nonzero(present)[1]]),
-        diagonal=diagonal,
-        reml=reml,
-    )
-    sizes = present.sum(axis=1)
-    return problem, Batch(np.arange(sizes.sum()), sizes[sizes > 0], counts[present])
+    def refit(self, counts: Array) -> Columns:
+        return self.columns(restore(self.smoother, counts))
+
+    def columns(self, restoration: Restoration) -> Columns:
+        data = self.smoother.data
+        return Columns(
+            x=restoration.x,
+            y=restoration.y,
+            z=restoration.curves.restore(data.z, data.in_z, data.u),
+            valid=np.asarray(np.isfinite(restoration.coefficients).all(axis=1)),
+        )

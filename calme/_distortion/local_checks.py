@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from calme._core.errors import DataError
 from calme._core.messages import Notes
 from calme._distortion.design import Distortion
-from calme._distortion.local_linear import LocalFit
+from calme._distortion.local_linear import LocalLinearFit
 
 
 def refuse_categorical(distortion: Distortion, alternative: str) -> None:
@@ -18,7 +18,11 @@ def refuse_categorical(distortion: Distortion, alternative: str) -> None:
 
 
 def report_singular(
-    fits: Sequence[LocalFit], distortion: Distortion, notes: Notes, *, safeguards: bool
+    fits: Sequence[LocalLinearFit],
+    distortion: Distortion,
+    notes: Notes,
+    *,
+    safeguards: bool,
 ) -> None:
     """Report every singular window; warn of those that bear on the coefficients."""
     name = distortion.confounder.label

@@ -22,7 +22,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.numerics import batched, normal_equations
 from calme._core.numerics.groups import Groups
-from calme._core.numerics.normal_equations import Solution
+from calme._core.numerics.normal_equations import LeastSquaresSolution
 from calme._core.numerics.scaling import Standardised
 from calme._distortion.confounded import Confounded, product_over
 from calme._distortion.curves import CurveSmoother
@@ -46,12 +46,12 @@ class LocalCoefficients:
     values: Array  #: (p, n)
 
     def at(self, u: Array) -> Array:
-        """(points, p) interpolated between the rows, and flat outside."""
+        """The coefficients, interpolated between the rows and flat outside: (points, p)."""
         return np.transpose([np.interp(u, self.u, values) for values in self.values])
 
 
 @dataclass(frozen=True, eq=False)
-class LocalFit:
+class LocalLinearFit:
     local: LocalCoefficients
     coefficients: Array  #: (p,) the adjusted ones, each l'Ỹ for some weights l
     variance_factors: Array  #: (p,) l'l
@@ -59,7 +59,7 @@ class LocalFit:
     undetermined: int  #: singular windows that leave some γ arbitrary
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class LocalLinear:
     """One sample of n rows, in the order of the confounder."""
 
@@ -82,18 +82,18 @@ class LocalLinear:
         markers, several = _middle_rows(subjects), (data.in_x.sum(axis=1) > 1).any()
         u_scale = float(data.u.std())
         return cls(
-            rows,
-            data,
-            problem,
-            (data.u - data.u.mean()) / u_scale,
-            u_scale,
-            np.vstack([x[i] * x[j], x * problem.y]),
-            safeguards * (problem.basis.T * data.x.var(axis=0)) @ problem.basis,
-            markers if safeguards else None,
-            CurveSmoother.of(data, len(markers)) if several else None,
+            rows=rows,
+            data=data,
+            problem=problem,
+            position=(data.u - data.u.mean()) / u_scale,
+            u_scale=u_scale,
+            products=np.vstack([x[i] * x[j], x * problem.y]),
+            penalty=safeguards * (problem.basis.T * data.x.var(axis=0)) @ problem.basis,
+            markers=markers if safeguards else None,
+            smoother=CurveSmoother.of(data, len(markers)) if several else None,
         )
 
-    def fit(self, bandwidth: float) -> LocalFit:
+    def fit(self, bandwidth: float) -> LocalLinearFit:
         """The fit to the sample itself."""
         n, p = self.data.x.shape
         counts = np.ones((1, n))
@@ -103,7 +103,7 @@ class LocalLinear:
         local = self.problem.coefficients(solution.values[:, 0].T).T
         shares = self._shares(counts)[0]
         weights = self._response_weights(windows, solution.values[:, 1:], shares)
-        return LocalFit(
+        return LocalLinearFit(
             LocalCoefficients(self.data.u, local),
             (shares * local).sum(axis=1),
             np.square(weights).sum(axis=1),
@@ -112,7 +112,7 @@ class LocalLinear:
         )
 
     def replicate(self, bandwidth: float, counts: Array) -> tuple[Array, Array]:
-        """(r, p) coefficients under (r, n) counts, and (r,) undetermined windows."""
+        """The (r, p) coefficients under (r, n) counts, and (r,) undetermined windows."""
         if not counts.any():
             shape = (len(counts), self.data.x.shape[1])
             return np.full(shape, np.nan), np.zeros(len(counts))
@@ -131,7 +131,7 @@ class LocalLinear:
         )
 
     def fit_measures(self, bandwidths: Array) -> Array:
-        """(2, bandwidths) the residual sum of squares, and the hat matrix's trace."""
+        """The residual sum of squares, and the hat matrix's trace: (2, bandwidths)."""
         n, p = self.data.x.shape
         if len(bandwidths) > 1 and n * len(self.products) > _BLOCK_SIZE:
             return np.hstack([self.fit_measures(h) for h in bandwidths[:, None]])
@@ -151,37 +151,37 @@ class LocalLinear:
         widths = np.clip(bandwidths / self.u_scale, 1e-9, 1e12)
         centre, width = self.position[row], widths[replicate]
         if self.markers is not None:
-            reach = present_neighbour_distance(
+            radius = present_neighbour_distance(
                 self.position[self.markers],
                 present[:, self.markers],
                 replicate,
                 centre,
                 _SUBJECTS_PER_COEFFICIENT * self.data.x.shape[1],
             )
-            width = np.maximum(width, _MARGIN * reach)
+            width = np.maximum(width, _MARGIN * radius)
         windows = Windows(self.position, replicate, centre, width)
         return windows, replicate * counts.shape[1] + row
 
     def _solve(
         self, windows: Windows, counts: Array, extra: Array | None = None
-    ) -> Solution:
+    ) -> LeastSquaresSolution:
         """The levels a, for the response and then (2p, c, m) ``extra`` right sides."""
         p = len(self.penalty)
         sums = windows.sums(counts, self.products).reshape(-1, len(windows.width))
         in_gram, in_right = _layout(p)
-        reach = np.minimum(windows.width, self.position[-1] - self.position[0]) ** 2
+        radius = np.minimum(windows.width, self.position[-1] - self.position[0]) ** 2
         parts = []
-        for block in _blocks(len(reach), _BLOCK_SIZE // (2 * p) ** 2):
+        for block in _blocks(len(radius), _BLOCK_SIZE // (2 * p) ** 2):
             gram, right = sums[in_gram, block], sums[in_right, block]
             if extra is not None:
                 right = np.concatenate([right, extra[..., block]], axis=1)
             mass = batched.diagonal(gram)[p:].mean(axis=0)
-            usual = np.repeat([mass * reach[block], mass], p, axis=0)
+            usual = np.repeat([mass * radius[block], mass], p, axis=0)
             gram[:p, :p] += self.penalty[..., None]
             parts.append(normal_equations.solve(gram, right, usual, p))
         if len(parts) == 1:
             return parts[0]
-        return Solution(
+        return LeastSquaresSolution(
             np.concatenate([part.values for part in parts], axis=-1),
             np.concatenate([part.singular for part in parts]),
             np.concatenate([part.undetermined for part in parts]),
@@ -190,7 +190,7 @@ class LocalLinear:
     def _response_weights(
         self, windows: Windows, inverse: Array, shares: Array
     ) -> Array:
-        """(p, n) l, from the (p, 2p, n) last rows of the windows' inverse matrices."""
+        """The linear weights l, from the (p, 2p, n) last rows of the inverses: (p, n)."""
         x, basis, p = self.problem.x, self.problem.basis, len(shares)
         effects = np.einsum("rs,sjn->rjn", basis, inverse) * shares[:, None]
         weights = np.array(
@@ -201,7 +201,7 @@ class LocalLinear:
         return weights + left @ x.T / len(x)
 
     def _shares(self, counts: Array) -> Array:
-        """(r, p, n) each row's share s in the averages."""
+        """Each row's share s in the averages: (r, p, n)."""
         data = self.data
         weights = product_over(data.distorted.T, data.in_x)
         shares = weights * counts[:, None] / (counts @ weights.T)[..., None]
@@ -227,9 +227,17 @@ def bandwidth_by_gcv(samples: Sequence[LocalLinear]) -> float:
 def take_rows(data: Confounded, rows: Array) -> Confounded:
     """Some rows of ``data``, each as a group of its own."""
     return Confounded(
-        data.y[rows], data.x[rows], data.z[rows], data.u[rows], Groups.of_one(len(rows)),
-        data.distorted[rows], data.in_x, data.in_z, data.response_distorted, None,
-    )  # fmt: skip
+        y=data.y[rows],
+        x=data.x[rows],
+        z=data.z[rows],
+        u=data.u[rows],
+        groups=Groups.of_one(len(rows)),
+        distorted=data.distorted[rows],
+        in_x=data.in_x,
+        in_z=data.in_z,
+        response_distorted=data.response_distorted,
+        levels=None,
+    )
 
 
 def _middle_rows(subjects: Array) -> Array:

@@ -4,7 +4,7 @@
 interval ``lower`` and ``upper``, and ``unadjusted``.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,15 @@ import pandas as pd
 from calme._core.arrays import Array
 from calme._core.report import canvas
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_RUG_MARKS = 500
 
 
 def coefficients(
     in_bins: pd.DataFrame, errors: pd.DataFrame, estimates: pd.DataFrame, ax: Any
-) -> Any:
+) -> "Figure":
     """Each bin's coefficient over the confounder, which is the tables' index."""
     figure, axes = canvas.panels(len(estimates), ax)
     for panel, (term, estimate) in zip(axes, estimates.iterrows(), strict=True):
@@ -38,7 +41,7 @@ def coefficients(
     return figure
 
 
-def sensitivity(over_bins: pd.DataFrame, estimates: pd.DataFrame, ax: Any) -> Any:
+def sensitivity(over_bins: pd.DataFrame, estimates: pd.DataFrame, ax: Any) -> "Figure":
     """The adjusted coefficients over the number of starting bins."""
     figure, axes = canvas.panels(len(estimates), ax)
     for panel, (term, estimate) in zip(axes, estimates.iterrows(), strict=True):
@@ -58,7 +61,7 @@ def sensitivity(over_bins: pd.DataFrame, estimates: pd.DataFrame, ax: Any) -> An
     return figure
 
 
-def distortions(curves: pd.DataFrame, confounder: Array, ax: Any) -> Any:
+def distortions(curves: pd.DataFrame, confounder: Array, ax: Any) -> "Figure":
     """The distortion curves, above a rug of the confounder's values."""
     figure, (panel,) = canvas.panels(1, ax)
     numeric = pd.api.types.is_float_dtype(curves.index)

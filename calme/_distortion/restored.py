@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import pandas as pd
 
 from calme._core.arrays import Array
-from calme._core.design.build import Design
+from calme._core.design.design import Design
 from calme._core.formula.expressions import Expression
 from calme._distortion.curves import Curves
 from calme._distortion.design import Distortion

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,9 @@ from calme._distortion.confounded import product_over
 from calme._distortion.constancy import BinnedRows, constancy_tests
 from calme._distortion.curves import Curves
 from calme._distortion.distortion_test import DistortionTest, judge
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _BIN_COLUMNS = ("lower", "upper", "n")
 
@@ -136,7 +139,7 @@ class AdjustedFit(RegressionFit):
 
     def plot(
         self, kind: str = "coefficients", *, term: str | None = None, ax: Any = None
-    ) -> Any:
+    ) -> "Figure":
         """Draw the adjustment, and return the figure.
 
         Parameters
@@ -208,9 +211,11 @@ class AdjustedFit(RegressionFit):
             self._bin_fits.bins.labels[0]
         )
 
-    def _distorting(self, u: Array, holds: Array) -> Array:
-        """(rows, columns) ψ/φ: what turns a latent coefficient into an observed one."""
-        return (self._curves.psi(u)[0] / product_over(self._curves.phi(u)[0], holds)).T
+    def _distorting(self, u: Array, incidence: Array) -> Array:
+        """ψ/φ: what turns a latent coefficient into an observed one: (rows, columns)."""
+        return (
+            self._curves.psi(u)[0] / product_over(self._curves.phi(u)[0], incidence)
+        ).T
 
     def _new_confounder(self, frame: Frame) -> Array:
         distortion = self._adjustment.distortion

@@ -32,7 +32,7 @@ class Windows:
     width: Array  #: (m,) half-widths
 
     def sums(self, counts: Array, values: Array) -> Array:
-        """(3, v, m) Σ K(d/h) dᵏ count·value for k = 0, 1, 2; d = position - centre.
+        """Σ K(d/h) dᵏ count·value for k = 0, 1, 2; d = position - centre: (3, v, m).
 
         ``counts`` is (r, n) and ``values`` is (v, n).
         """
@@ -48,7 +48,7 @@ class Windows:
         return sums
 
     def spread(self, levels: Array, slopes: Array) -> Array:
-        """(v, n) Σ K(d/h) (level + slope·d) over windows: the transpose of `sums`.
+        """Σ K(d/h) (level + slope·d) over windows: the transpose of `sums`: (v, n).
 
         Both arguments are (v, m).
         """
@@ -81,38 +81,40 @@ class Windows:
 
 @dataclass(frozen=True, eq=False)
 class _Patch:
-    """Windows and rows whose positions z are measured from a nearby origin."""
+    """Windows and rows whose positions are offsets s from a nearby origin."""
 
-    z: Array  #: (n,)
+    offset: Array  #: (n,)
     replicate: Array  #: (m,)
     centre: Array  #: (m,)
-    kernel: Array  #: (3, m) the kernel's coefficients of 1, z and z²
+    kernel: Array  #: (3, m) the kernel's coefficients of 1, s and s²
     limits: tuple[Array, Array] | None  #: each window's rows; None if the rows are few
     accurate: bool
 
     @classmethod
-    def of(cls, z: Array, replicate: Array, centre: Array, width: Array) -> "_Patch":
+    def of(
+        cls, offset: Array, replicate: Array, centre: Array, width: Array
+    ) -> "_Patch":
         curvature = (1 / width) ** 2
         slope = centre * curvature
         kernel = np.array([1 - centre * slope, 2 * slope, -curvature])
-        accurate, limits = z[-1] - z[0] <= _MOST_WIDTHS * width.min(), None
-        if len(z) > _FEW_ROWS:
-            first = np.searchsorted(z, centre - width, "left")
-            stop = np.searchsorted(z, centre + width, "right")
-            accurate &= len(z) <= _MOST_ROWS_RATIO * (stop - first).min()
+        accurate, limits = offset[-1] - offset[0] <= _MOST_WIDTHS * width.min(), None
+        if len(offset) > _FEW_ROWS:
+            first = np.searchsorted(offset, centre - width, "left")
+            stop = np.searchsorted(offset, centre + width, "right")
+            accurate &= len(offset) <= _MOST_ROWS_RATIO * (stop - first).min()
             limits = first, stop
-        return cls(z, replicate, centre, kernel, limits, accurate)
+        return cls(offset, replicate, centre, kernel, limits, accurate)
 
     def sums(self, counts: Array, values: Array) -> Array:
         if self.limits is None:
             weights = self._weights()
             weights *= counts.take(self.replicate, axis=0)
             terms = self._powers(3)[:, None] * values
-            sums = terms.reshape(-1, len(self.z)) @ weights.T
+            sums = terms.reshape(-1, len(self.offset)) @ weights.T
             sums = sums.reshape(3, len(values), -1)
         else:
             sums = self._by_running_sums(counts, values, *self.limits)
-        # From powers of z to powers of d = z - centre.
+        # From powers of s to powers of d = s - centre.
         sums[2] -= self.centre * sums[1]
         sums[1] -= self.centre * sums[0]
         sums[2] -= self.centre * sums[1]
@@ -122,8 +124,8 @@ class _Patch:
         levels = levels - slopes * self.centre
         if self.limits is None:
             weights = self._weights()
-            return levels @ weights + (slopes @ weights) * self.z
-        (first, stop), rows = self.limits, len(self.z)
+            return levels @ weights + (slopes @ weights) * self.offset
+        (first, stop), rows = self.limits, len(self.offset)
         totals, powers = np.zeros((len(levels), rows)), self._powers(4)
         for total, level, slope in zip(totals, levels, slopes, strict=True):
             cubic = np.zeros((4, len(level)))
@@ -139,7 +141,7 @@ class _Patch:
         self, counts: Array, values: Array, first: Array, stop: Array
     ) -> Array:
         sums = np.empty((3, len(values), len(first)))
-        running = np.zeros((5, len(counts), len(self.z) + 1))
+        running = np.zeros((5, len(counts), len(self.offset) + 1))
         flat, start = running.reshape(5, -1), self.replicate * running.shape[2]
         first, stop = first + start, stop + start
         powers = self._powers(5)[:, None] * counts
@@ -153,18 +155,18 @@ class _Patch:
         return sums
 
     def _weights(self) -> Array:
-        """(m, n)"""
+        """The kernel's weight of each row in each window: (m, n)."""
         weights = self.kernel.T @ self._powers(3)
         return np.maximum(weights, 0, out=weights)
 
     def _powers(self, number: int) -> Array:
-        return np.ascontiguousarray(np.vander(self.z, number, increasing=True).T)
+        return np.ascontiguousarray(np.vander(self.offset, number, increasing=True).T)
 
 
 def present_neighbour_distance(
     position: Array, present: Array, replicate: Array, at: Array, k: int
 ) -> Array:
-    """(m,) the distance from each of ``at`` to its replicate's k-th nearest position.
+    """The distance from each of ``at`` to its replicate's k-th nearest position: (m,).
 
     ``position`` is (n,) and increasing, and ``present`` (r, n) says which each replicate
     has. One that has fewer than k gives the distance to the farthest.

@@ -5,9 +5,9 @@ from typing import Any, Literal
 from calme._core import entry
 from calme._core import options as _options
 from calme._core.data.tables import Data
-from calme._core.design.response import read_family
-from calme._core.design.roles import build_smooth_design
-from calme._core.errors import FormulaError
+from calme._core.design.accepts import check_accepted
+from calme._core.design.build import build_design
+from calme._core.families import read_family
 from calme._core.formula.parse import parse_formula
 from calme._gplmm import fitting
 from calme._gplmm.bandwidth import RULES
@@ -80,29 +80,20 @@ def gplmm(
     >>> fit.params.round(1).to_dict(), fit.unadjusted.params.round(1).to_dict()
     ({'logbili': 1.1}, {'logbili': 0.9})
     """
-    parsed = parse_formula(formula, random)
-    if parsed.random is None:
-        raise FormulaError(
-            "calme.gplmm needs a random part, such as random='~ 1 | id', or "
-            "random='~ s(time) | id' for subject curves."
-        )
-    if parsed.confounder is not None:
-        raise FormulaError(
-            f"calme.gplmm does not adjust for a confounder, as '| {parsed.confounder}' "
-            "asks. Enter it as a covariate, or use calme.lme."
-        )
+    parsed, chosen = parse_formula(formula, random), read_family(family)
+    check_accepted("gplmm", parsed, chosen)
     if not parsed.calls("s"):
         _options.refuse("without a smooth term, s()", bandwidth=bandwidth)
     resampled = _options.choice("se", se, ["sandwich", "bootstrap"]) == "bootstrap"
     resampling = entry.resampling(n_boot, seed, n_jobs, progress, used=resampled)
-    options = fitting.Options(
+    options = fitting.GplmmOptions(
         _read_bandwidth("plugin" if bandwidth is None else bandwidth),
         _options.flag("reml", reml),
         resampling if resampled else None,
     )
     table, scope = entry.open_data(data)
-    design = build_smooth_design(
-        parsed, table, scope, read_family(family), weights=weights, offset=offset
+    design = build_design(
+        parsed, table, scope, family=chosen, weights=weights, offset=offset
     )
     return fitting.fit_design(design, options, scope.notes)
 

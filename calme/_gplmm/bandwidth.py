@@ -1,6 +1,6 @@
 """Three rules for the bandwidth of the partially linear model.
 
-Each returns the half-width of the biweight kernel, in the units of z.
+Each returns the half-width of the biweight kernel, in the units of the time.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,7 +13,7 @@ from calme._core.numerics.kernels import interpolate
 from calme._gplmm.estimators import PartiallyLinear, own_curves
 from calme._gplmm.inference import Deletions
 
-#: The least and the greatest bandwidth of any rule, as shares of the range of z.
+#: The least and the greatest bandwidth of any rule, as shares of the range of the time.
 LIMITS = (0.05, 0.5)
 _CANDIDATES = 10
 #: ∫K² / (∫t²K)² for the biweight kernel.
@@ -24,29 +24,29 @@ _NEIGHBOURS = 4
 
 def plug_in(problem: PartiallyLinear) -> float:
     """Minimise the asymptotic squared error, with θ″ from the pooled polynomial."""
-    pooled, span = problem.pooled, np.ptp(_z(problem))
+    pooled, span = problem.pooled, np.ptp(_time(problem))
     roughness = pooled.precision @ (pooled.curvature * span**2) ** 2 / pooled.scale
     return float(span * np.clip((_KERNEL_CONSTANT / roughness) ** 0.2, *LIMITS))
 
 
 def cross_validation(problem: PartiallyLinear) -> float:
     """Minimise the deviance of predicting each subject from all the others."""
-    data, z, codes = problem.data, _z(problem), problem.data.groups.codes
+    data, time, codes = problem.data, _time(problem), problem.data.groups.codes
     deviances = {}
     for bandwidth, without in _candidates(problem):
         fit = without.fit
         assert fit.local is not None
         heights = fit.local.heights - without.heights
-        eta = data.offset + own_curves(fit.local.grid, heights, codes, z)
+        eta = data.offset + own_curves(fit.local.grid, heights, codes, time)
         eta += (data.x * (fit.slopes - without.slopes)[codes]).sum(axis=1)
-        deviances[bandwidth] = data.weights @ data.quasi.deviance(data.y, eta)
+        deviances[bandwidth] = data.weights @ data.family.deviance(data.y, eta)
     _require(len(deviances), 1, "cv")
     return min(deviances, key=deviances.__getitem__)
 
 
 def empirical_bias(problem: PartiallyLinear) -> float:
     """Ruppert's (1997) EBBS: the bias is the trend of the curve in h², near each h."""
-    at = np.quantile(_z(problem), (np.arange(50) + 0.5) / 50)
+    at = np.quantile(_time(problem), (np.arange(50) + 0.5) / 50)
     bandwidths, curves, variances = [], [], []
     for bandwidth, without in _candidates(problem):
         local = without.fit.local
@@ -71,14 +71,14 @@ RULES: dict[str, Callable[[PartiallyLinear], float]] = {
 }
 
 
-def _z(problem: PartiallyLinear) -> Array:
-    assert problem.data.z is not None
-    return problem.data.z
+def _time(problem: PartiallyLinear) -> Array:
+    assert problem.data.time is not None
+    return problem.data.time
 
 
 def _candidates(problem: PartiallyLinear) -> Iterator[tuple[float, Deletions]]:
     """Each candidate bandwidth that can be fitted, from the smallest."""
-    for bandwidth in np.ptp(_z(problem)) * np.geomspace(*LIMITS, _CANDIDATES):
+    for bandwidth in np.ptp(_time(problem)) * np.geomspace(*LIMITS, _CANDIDATES):
         fit = problem.fit(bandwidth)
         if fit.usable:
             yield float(bandwidth), Deletions.of(fit)

@@ -6,12 +6,12 @@ import numpy as np
 
 from calme._calibration.calibrator import Calibrator
 from calme._core.arrays import Array
-from calme._core.design.roles import SmoothDesign
+from calme._core.design.design import Design
 from calme._core.errors import ConvergenceError, DataError
 from calme._core.messages import Notes, count
 from calme._core.numerics import batched
 from calme._core.numerics.scaling import triangular_factor, whitener
-from calme._gplmm.estimators import PartiallyLinear, TwoSteps
+from calme._gplmm.estimators import PartiallyLinear, PqlEstimates
 from calme._gplmm.local_fits import LocalFits
 from calme._gplmm.pooled import Observations, is_separated, polynomial_basis
 
@@ -65,9 +65,11 @@ def check_calibration(calibrator: Calibrator, notes: Notes) -> None:
 
 
 def aliased_column(data: Observations) -> int | None:
-    """The first column of x that earlier ones, and any curve in z, leave nothing of."""
-    smooth = np.empty((len(data.y), 0)) if data.z is None else polynomial_basis(data.z)
-    x = data.x if data.z is None else data.x - data.x.mean(axis=0)
+    """The first column of x that earlier ones, and any curve in time, leave nothing of."""
+    smooth = (
+        np.empty((len(data.y), 0)) if data.time is None else polynomial_basis(data.time)
+    )
+    x = data.x if data.time is None else data.x - data.x.mean(axis=0)
     if not x.shape[1]:
         return None
     if len(x) <= smooth.shape[1] + x.shape[1]:
@@ -79,14 +81,14 @@ def aliased_column(data: Observations) -> int | None:
 
 def is_estimable(data: Observations) -> bool:
     """Whether a resample has kept enough variation in the response and every column."""
-    if np.ptp(data.y) == 0 or (data.z is not None and len(np.unique(data.z)) < 3):
+    if np.ptp(data.y) == 0 or (data.time is not None and len(np.unique(data.time)) < 3):
         return False
-    a = np.column_stack([np.ones((len(data.y), int(data.subject_curves))), data.a])
-    random = replace(data, x=a, z=None)
+    z = np.column_stack([np.ones((len(data.y), int(data.subject_curves))), data.z])
+    random = replace(data, x=z, time=None)
     return aliased_column(data) is None and aliased_column(random) is None
 
 
-def check_identified(design: SmoothDesign, data: Observations) -> None:
+def check_identified(design: Design, data: Observations) -> None:
     """Refuse a coefficient that the curve, or a single subject, determines."""
     names = design.fixed.names[design.fixed_columns]
     if len(data.y) <= 3 * (len(names) + 2) and design.smooth is not None:
@@ -105,15 +107,17 @@ def check_identified(design: SmoothDesign, data: Observations) -> None:
         cause = (
             " If it is a me() term, its calibrated values do not vary between subjects: "
             "give the error's SD with sd=."
+            if design.mismeasured
+            else ""
         )
         raise DataError(
             f"'{names[column]}' is determined by {curve}the other terms, so it has no "
-            f"effect of its own to estimate. Remove it.{cause * bool(design.mismeasured)}"
+            f"effect of its own to estimate. Remove it.{cause}"
         )
     _check_lone_subjects(design)
 
 
-def _check_lone_subjects(design: SmoothDesign) -> None:
+def _check_lone_subjects(design: Design) -> None:
     x, sample = design.fixed.values, design.sample
     own = sample.groups.cross_products(x @ whitener(x)) / len(x)
     left = batched.diagonal(batched.cholesky(batched.identity(x.shape[1]) - own)) ** 2
@@ -127,7 +131,7 @@ def _check_lone_subjects(design: SmoothDesign) -> None:
         )
 
 
-def check_start(problem: PartiallyLinear, design: SmoothDesign) -> None:
+def check_start(problem: PartiallyLinear, design: Design) -> None:
     if not problem.has_start:
         raise ConvergenceError(
             f"No first fit of '{design.response.label}' was found with the "
@@ -137,17 +141,17 @@ def check_start(problem: PartiallyLinear, design: SmoothDesign) -> None:
     data = problem.data
     if is_separated(data):
         raise _diverged(design)
-    if np.var(data.y - data.quasi.mean(problem.pooled.eta)) < 1e-18 * np.var(data.y):
+    if np.var(data.y - data.family.mean(problem.pooled.eta)) < 1e-18 * np.var(data.y):
         raise ConvergenceError(
             f"The fixed terms fit '{design.response.label}' exactly, which leaves no "
             "variance to estimate. Check that it was not computed from them."
         )
 
 
-def _diverged(design: SmoothDesign) -> ConvergenceError:
+def _diverged(design: Design) -> ConvergenceError:
     cause = (
         "the model fits the response exactly"
-        if design.family.name == "gaussian"
+        if design.family.has_scale
         else "a covariate or the subjects separate the outcomes, or a factor level has "
         "no events"
     )
@@ -158,14 +162,14 @@ def _diverged(design: SmoothDesign) -> ConvergenceError:
     )
 
 
-def check_convergence(fit: TwoSteps, design: SmoothDesign, notes: Notes) -> None:
+def check_convergence(fit: PqlEstimates, design: Design, notes: Notes) -> None:
     local, name = fit.local, design.response.label
     cure = "Give a larger bandwidth=, or simplify the random part."
     if local is not None and fit.windows_failed:
         raise ConvergenceError(
             f"{_unconverged(local, design)}, so the fit cannot be trusted. {cure}"
         )
-    overshoot = fit.model.quasi.overshoot(fit.fits.eta)
+    overshoot = fit.model.family.overshoot(fit.fits.eta)
     if design.family.link is not None and not (overshoot < 1e-6).all():
         raise ConvergenceError(
             f"The {design.family.link_name} link gives means that a {design.family.name} "
@@ -185,7 +189,7 @@ def check_convergence(fit: TwoSteps, design: SmoothDesign, notes: Notes) -> None
         )
 
 
-def review(fit: TwoSteps, design: SmoothDesign, notes: Notes) -> None:
+def review(fit: PqlEstimates, design: Design, notes: Notes) -> None:
     """Say what a reader of a converged fit should know."""
     subjects = len(design.sample.groups)
     if subjects < _FEW_SUBJECTS:
@@ -205,24 +209,24 @@ def review(fit: TwoSteps, design: SmoothDesign, notes: Notes) -> None:
         )
     if fit.local is not None:
         _review_windows(fit.local, design.smooth_name, notes)
-    if design.subject_curves and fit.problem.data.a.size:
+    if design.subject_curves and fit.problem.data.z.size:
         _review_slopes(fit.problem.data, design, notes)
 
 
-def _is_attenuated(fit: TwoSteps) -> bool:
+def _is_attenuated(fit: PqlEstimates) -> bool:
     data = fit.problem.data
-    if data.quasi.family != "binomial" or np.median(data.weights) > 1:
+    if not data.family.is_binary or np.median(data.weights) > 1:
         return False
-    a = np.hstack([data.a, np.ones((len(data.a), int(data.subject_curves)))])
-    return bool(np.sum(fit.variances[0] * (a.T @ a)) / len(a) > _LARGE_VARIANCE)
+    z = np.hstack([data.z, np.ones((len(data.z), int(data.subject_curves)))])
+    return bool(np.sum(fit.variances[0] * (z.T @ z)) / len(z) > _LARGE_VARIANCE)
 
 
-def _review_slopes(data: Observations, design: SmoothDesign, notes: Notes) -> None:
-    assert data.z is not None
-    a = data.a[np.lexsort((data.z, data.groups.codes))]
-    steps = np.diff(a, axis=0)[np.diff(data.groups.codes) == 0]
-    smooth = np.square(steps).mean(axis=0) < 2 * (1 - _SMOOTH) * a.var(axis=0)
-    for name in np.array(design.random.names[design.random_columns])[smooth]:
+def _review_slopes(data: Observations, design: Design, notes: Notes) -> None:
+    assert data.time is not None
+    z = data.z[np.lexsort((data.time, data.groups.codes))]
+    steps = np.diff(z, axis=0)[np.diff(data.groups.codes) == 0]
+    smooth = np.square(steps).mean(axis=0) < 2 * (1 - _SMOOTH) * z.var(axis=0)
+    for name in np.array(design.random_matrix.names[design.random_columns])[smooth]:
         notes.add(
             f"'{name}' changes little from one visit to the next, so a subject's slope "
             "on it is hard to tell from the subject's curve. The slope's variance may "
@@ -248,7 +252,7 @@ def _review_windows(local: LocalFits, name: str, notes: Notes) -> None:
             notes.add(text)
 
 
-def _unconverged(local: LocalFits, design: SmoothDesign) -> str:
+def _unconverged(local: LocalFits, design: Design) -> str:
     failed = ~(local.converged & np.isfinite(local.heights))
     return (
         f"{failed.sum()} of the {len(failed)} windows of {design.smooth_name} did not "

@@ -54,10 +54,10 @@ class PartiallyLinear:
 
     @classmethod
     def of(cls, data: Observations) -> "PartiallyLinear":
-        fixed = Axes.of(data.x, centred=data.z is not None)
+        fixed = Axes.of(data.x, centred=data.time is not None)
         free = not data.diagonal
-        random = Axes.of(data.a, centred=data.subject_curves and free, mixed=free)
-        data = replace(data, x=fixed.apply(data.x), a=random.apply(data.a))
+        random = Axes.of(data.z, centred=data.subject_curves and free, mixed=free)
+        data = replace(data, x=fixed.apply(data.x), z=random.apply(data.z))
         return cls(data, fixed, random, fit_pooled(data))
 
     @property
@@ -65,31 +65,31 @@ class PartiallyLinear:
         """Whether the pooled fit gave numbers that the two steps can start from."""
         return bool(np.isfinite(self.pooled.eta.sum() + self.pooled.precision.sum()))
 
-    def fit(self, bandwidth: float | None, grid: Array | None = None) -> "TwoSteps":
+    def fit(self, bandwidth: float | None, grid: Array | None = None) -> "PqlEstimates":
         """Both steps; or with no smooth term, and so no ``bandwidth``, the second."""
         data, problem, local = self.data, self, None
         offset, start = data.offset + data.x @ self.pooled.slopes, self.pooled.eta
-        if data.z is not None and bandwidth is not None:
-            grid = make_grid(data.z, bandwidth) if grid is None else grid
-            if data.subject_curves and data.a.size and not data.diagonal:
+        if data.time is not None and bandwidth is not None:
+            grid = make_grid(data.time, bandwidth) if grid is None else grid
+            if data.subject_curves and data.z.size and not data.diagonal:
                 problem = self._from(neutral_point(data, self.pooled, grid, bandwidth))
             local = fit_windows(problem.data, self.pooled, grid, bandwidth)
-            offset += interpolate(grid, local.heights, data.z)
-            offset += own_curves(grid, local.departures, data.groups.codes, data.z)
+            offset += interpolate(grid, local.heights, data.time)
+            offset += own_curves(grid, local.departures, data.groups.codes, data.time)
             start = offset
         model = problem.data.as_one_problem(offset)
-        return TwoSteps(problem, local, model, fit_pql(model, start, _TOLERANCE))
+        return PqlEstimates(problem, local, model, fit_pql(model, start, _TOLERANCE))
 
     def _from(self, origin: Array) -> "PartiallyLinear":
         """The same problem, with the standardised a measured from ``origin``."""
         axes = self.random
         centre = axes.centre + np.linalg.solve(axes.basis.T, origin)
-        data = replace(self.data, a=self.data.a - origin)
+        data = replace(self.data, z=self.data.z - origin)
         return replace(self, data=data, random=Axes(centre, axes.basis))
 
 
 @dataclass(frozen=True, eq=False)
-class TwoSteps:
+class PqlEstimates:
     """A fit. Its properties are in the user's units."""
 
     problem: PartiallyLinear
@@ -111,7 +111,7 @@ class TwoSteps:
 
     @property
     def slopes(self) -> Array:
-        """(p,) β for the standardised x."""
+        """The coefficients β of the standardised x: (p,)."""
         return self.problem.pooled.slopes + self.fits.coefficients[0]
 
     @property
@@ -120,26 +120,26 @@ class TwoSteps:
 
     @property
     def effects(self) -> Array:
-        """(subjects, q) b."""
+        """The subject effects b: (subjects, q)."""
         return self.fits.effects @ self.problem.random.basis.T
 
     @property
     def curve(self) -> Array:
-        """(G,) θ on the grid; empty in the parametric model."""
+        """The curve θ on the grid; empty in the parametric model: (G,)."""
         if self.local is None:
             return np.empty(0)
         return self.local.heights - self.problem.fixed.centre @ self.coefficients
 
     @property
     def departures(self) -> Array:
-        """(subjects, G) c on the grid."""
+        """The subject curves c on the grid: (subjects, G)."""
         assert self.local is not None
         at_centre = self.effects @ self.problem.random.centre
         return self.local.departures - at_centre[:, None]
 
     @property
     def scale(self) -> float:
-        return float(self.variances[1]) if self.model.quasi.has_scale else 1.0
+        return float(self.variances[1]) if self.model.family.has_scale else 1.0
 
     @property
     def cov_re(self) -> Array:
@@ -160,7 +160,7 @@ class TwoSteps:
     def statistics(self) -> Array:
         """β, the packed variance components, and the curve."""
         data = self.problem.data
-        scale = np.array(self.scale) if data.quasi.has_scale else None
+        scale = np.array(self.scale) if data.family.has_scale else None
         variances = pack_variances(self.cov_re, scale, diagonal=data.diagonal)
         return np.concatenate([self.coefficients, variances, self.curve])
 
@@ -181,7 +181,7 @@ class TwoSteps:
         )
 
 
-def own_curves(grid: Array, heights: Array, subject: Array, z: Array) -> Array:
-    """(rows,) each row's own subject's curve, from (subjects, G) ``heights``."""
-    left, share = locate_on_grid(grid, z)
+def own_curves(grid: Array, heights: Array, subject: Array, time: Array) -> Array:
+    """Each row's own subject's curve, from (subjects, G) ``heights``: (rows,)."""
+    left, share = locate_on_grid(grid, time)
     return heights[subject, left] * (1 - share) + heights[subject, left + 1] * share

@@ -8,9 +8,8 @@ import numpy as np
 from calme._calibration.calibrator import Calibrator
 from calme._calibration.estimators import Trajectory
 from calme._core.arrays import Array
-from calme._core.design.roles import SmoothDesign
+from calme._core.design.design import Design
 from calme._core.errors import CalmeError, ConvergenceError
-from calme._core.families.family import Quasi
 from calme._core.inference.bootstrap import Draws, Resampling, resample_subjects
 from calme._core.messages import Notes, count
 from calme._core.numerics.kernels import interpolate
@@ -18,26 +17,26 @@ from calme._core.results.coefficients import Coefficients
 from calme._core.results.random_effects import RandomEffects
 from calme._gplmm import bandwidth as bandwidth_rules
 from calme._gplmm import checks
-from calme._gplmm.estimators import PartiallyLinear, TwoSteps, own_curves
+from calme._gplmm.estimators import PartiallyLinear, PqlEstimates, own_curves
 from calme._gplmm.inference import Deletions
 from calme._gplmm.pooled import Observations, is_separated
 from calme._gplmm.results import PartiallyLinearFit
 from calme._gplmm.smooth_term import SmoothTerm
 
 _RULE_NAMES = {"plugin": "plug-in", "cv": "cross-validation", "ebbs": "EBBS"}
-#: The most bandwidths that may fit in the range of z. It bounds the size of the grid.
+#: The most bandwidths that may fit in the range of the time. It bounds the size of the grid.
 _NARROWEST = 250
 
 
 @dataclass(frozen=True)
-class Options:
+class GplmmOptions:
     bandwidth: float | str
     reml: bool
     resampling: Resampling | None  #: None for the sandwich
 
 
 def fit_design(
-    design: SmoothDesign, options: Options, notes: Notes
+    design: Design, options: GplmmOptions, notes: Notes
 ) -> PartiallyLinearFit:
     if not design.mismeasured:
         return _fit(design, None, options, notes)
@@ -50,7 +49,7 @@ def fit_design(
     return replace(fit, _unadjusted=unadjusted)
 
 
-def _calibrate(design: SmoothDesign) -> Calibrator:
+def _calibrate(design: Design) -> Calibrator:
     groups, trajectories = design.sample.groups, {}
     for marked in design.mismeasured:
         if marked.sd is None and marked.time is not None:
@@ -68,31 +67,31 @@ def _calibrate(design: SmoothDesign) -> Calibrator:
 
 
 def _observations(
-    design: SmoothDesign, calibrator: Calibrator | None, reml: bool
+    design: Design, calibrator: Calibrator | None, reml: bool
 ) -> Observations:
     assert design.formula.random is not None
-    true, rows = (calibrator.own() if calibrator else {}), design.sample.rows
-    x, a = (
+    true = calibrator.own() if calibrator else {}
+    x, z = (
         matrix.replacing(true) if true.keys() & matrix.variables else matrix.values
-        for matrix in (design.fixed, design.random)
+        for matrix in (design.fixed, design.random_matrix)
     )
     return Observations(
-        design.y,
-        x[:, design.fixed_columns],
-        a[:, design.random_columns],
-        design.values[design.smooth] if design.smooth else None,
-        design.values[design.weights] if design.weights else np.ones(rows),
-        sum((design.values[e] for e in design.offsets), np.zeros(rows)),
-        design.sample.groups,
-        Quasi(design.family.name, design.family.link),
-        design.subject_curves,
-        design.formula.random.diagonal,
-        reml,
+        y=design.y,
+        x=x[:, design.fixed_columns],
+        z=z[:, design.random_columns],
+        time=design.values[design.smooth] if design.smooth else None,
+        weights=design.prior_weights,
+        offset=design.offset,
+        groups=design.sample.groups,
+        family=design.family,
+        subject_curves=design.subject_curves,
+        diagonal=design.formula.random.diagonal,
+        reml=reml,
     )
 
 
 def _fit(
-    design: SmoothDesign, calibrator: Calibrator | None, options: Options, notes: Notes
+    design: Design, calibrator: Calibrator | None, options: GplmmOptions, notes: Notes
 ) -> PartiallyLinearFit:
     data = _observations(design, calibrator, options.reml)
     checks.check_identified(design, data)
@@ -115,18 +114,18 @@ def _fit(
         )
         df, se = None, "bootstrap"
     smooth, population = None, data.offset + data.x @ fit.coefficients
-    if fit.local is not None and bandwidth is not None and data.z is not None:
+    if fit.local is not None and bandwidth is not None and data.time is not None:
         _note_widening(fit.local.widths, bandwidth, notes)
-        population += interpolate(fit.local.grid, fit.curve, data.z)
+        population += interpolate(fit.local.grid, fit.curve, data.time)
         smooth = SmoothTerm(
-            design.smooth_name,
-            bandwidth,
-            _RULE_NAMES.get(str(options.bandwidth), "given"),
-            fit.local.grid,
-            fit.curve,
-            curve_cov,
-            fit.departures,
-            df,
+            name=design.smooth_name,
+            bandwidth=bandwidth,
+            rule=_RULE_NAMES.get(str(options.bandwidth), "given"),
+            grid=fit.local.grid,
+            heights=fit.curve,
+            covariance=curve_cov,
+            departures=fit.departures,
+            df=df,
         )
     return PartiallyLinearFit(
         _title=f"Generalized {'partially ' if smooth else ''}linear mixed model",
@@ -150,9 +149,9 @@ def _fit(
 def _bandwidth(
     problem: PartiallyLinear, option: float | str, notes: Notes
 ) -> float | None:
-    if problem.data.z is None:
+    if problem.data.time is None:
         return None
-    span = np.ptp(problem.data.z)
+    span = np.ptp(problem.data.time)
     if isinstance(option, str):
         chosen = bandwidth_rules.RULES[option](problem)
         for limit, end in zip(bandwidth_rules.LIMITS, ("least", "most"), strict=True):
@@ -180,24 +179,24 @@ def _note_widening(widths: Array, bandwidth: float, notes: Notes) -> None:
 
 
 def _random_effects(
-    design: SmoothDesign, fit: TwoSteps, smooth: SmoothTerm | None
+    design: Design, fit: PqlEstimates, smooth: SmoothTerm | None
 ) -> RandomEffects:
     data = fit.problem.data
-    names, effects = design.random.names[design.random_columns], fit.effects
-    if design.subject_curves and smooth is not None and data.z is not None:
-        own = own_curves(smooth.grid, smooth.departures, data.groups.codes, data.z)
+    names, effects = design.random_matrix.names[design.random_columns], fit.effects
+    if design.subject_curves and smooth is not None and data.time is not None:
+        own = own_curves(smooth.grid, smooth.departures, data.groups.codes, data.time)
         names = (*names, smooth.name)
         effects = np.column_stack([effects, data.groups.means(own)])
-    fixed_scale = not data.quasi.has_scale
+    fixed_scale = not data.family.has_scale
     return RandomEffects(
         names, fit.cov_re, fit.scale, effects, fit.singular, data.diagonal, fixed_scale
     )
 
 
 def _bootstrap(
-    design: SmoothDesign,
+    design: Design,
     calibrator: Calibrator | None,
-    fit: TwoSteps,
+    fit: PqlEstimates,
     bandwidth: float | None,
     resampling: Resampling,
     notes: Notes,
@@ -218,7 +217,7 @@ def _bootstrap(
 
 
 def _replicates(
-    design: SmoothDesign,
+    design: Design,
     calibrator: Calibrator | None,
     reml: bool,
     bandwidth: float | None,

@@ -17,7 +17,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.numerics.kernels import locate_on_grid
 from calme._core.outcomes.pql import Linearised, linearise
-from calme._gplmm.estimators import TwoSteps
+from calme._gplmm.estimators import PqlEstimates
 from calme._gplmm.local_fits import LocalFits
 from calme._gplmm.pooled import Observations
 
@@ -26,12 +26,12 @@ from calme._gplmm.pooled import Observations
 class Deletions:
     """How far the standardised estimates fall when each subject is left out."""
 
-    fit: TwoSteps
+    fit: PqlEstimates
     slopes: Array  #: (subjects, p) ψ
     heights: Array  #: (subjects, G) the first entry of δ
 
     @classmethod
-    def of(cls, fit: TwoSteps) -> "Deletions":
+    def of(cls, fit: PqlEstimates) -> "Deletions":
         data, local = fit.problem.data, fit.local
         working = linearise(fit.model, fit.fits)
         scores = working.scores
@@ -45,12 +45,12 @@ class Deletions:
 
     @property
     def covariance(self) -> Array:
-        """(p, p) of β."""
+        """The covariance of β: (p, p)."""
         return _jackknife(self.slopes @ self.fit.problem.fixed.basis.T)
 
     @property
     def curve_covariance(self) -> Array:
-        """(G, G) of θ on the grid."""
+        """The covariance of θ on the grid: (G, G)."""
         fixed = self.fit.problem.fixed
         shift = self.slopes @ (fixed.centre @ fixed.basis)
         return _jackknife(self.heights - shift[:, None])
@@ -61,16 +61,16 @@ def _jackknife(changes: Array) -> Array:
 
 
 def _solved(data: Observations, working: Linearised, column: int) -> Array:
-    """(rows,) V⁻¹ times a column of x."""
+    """V⁻¹ times a column of x: (rows,)."""
     absorbed = working.absorbed[:, column].T[data.groups.codes]
-    return working.weights * (data.x[:, column] - (data.a * absorbed).sum(axis=1))
+    return working.weights * (data.x[:, column] - (data.z * absorbed).sum(axis=1))
 
 
 def _through_curves(data: Observations, local: LocalFits, solved: Array) -> Array:
-    """(subjects,) Σ_g (C_g - C_gi) δ_gi, for the column of x that was ``solved``."""
-    assert data.z is not None
+    """Σ_g (C_g - C_gi) δ_gi, for the column of x that was ``solved``: (subjects,)."""
+    assert data.time is not None
     n, points = local.departures.shape
-    left, share = locate_on_grid(local.grid, data.z)
+    left, share = locate_on_grid(local.grid, data.time)
     cell = data.groups.codes * points + left
     exposure = np.bincount(
         np.append(cell, cell + 1),

@@ -1,6 +1,6 @@
 """Step 1 of Liang (2009), equation 2: a weighted mixed model at each point of a grid.
 
-At z_g, with t = (z - z_g) / h, the rows with |t| < 1 are fitted with F = [1, t, x] and
+At g, with t = (time - g) / h, the rows with |t| < 1 are fitted with F = [1, t, x] and
 R = [a, 1, t], or R = a without subject curves. The fixed intercept α_g is the height of
 the population curve, and the random intercepts c_gi those of the subjects' departures.
 
@@ -38,7 +38,7 @@ class Pairs:
     response: Array  #: (p + 2, pairs) J: the derivative of α_g + c_gi in γ
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class LocalFits:
     """The fits of G windows, in the standardised columns."""
 
@@ -55,23 +55,23 @@ class LocalFits:
     pairs: list[Pairs]
 
 
-def make_grid(z: Array, bandwidth: float) -> Array:
+def make_grid(time: Array, bandwidth: float) -> Array:
     """Equally spaced points, at least four to a bandwidth."""
-    intervals = int(np.ceil(4 * np.ptp(z) / bandwidth - 1e-6))
-    return np.linspace(z.min(), z.max(), max(_FEWEST_POINTS, intervals + 1))
+    intervals = int(np.ceil(4 * np.ptp(time) / bandwidth - 1e-6))
+    return np.linspace(time.min(), time.max(), max(_FEWEST_POINTS, intervals + 1))
 
 
 def fit_windows(
     data: Observations, pooled: PooledFit, grid: Array, bandwidth: float
 ) -> LocalFits:
     """Fit standardised ``data`` at each point of ``grid``."""
-    assert data.z is not None
-    ordered, points = np.sort(data.z), len(grid)
+    assert data.time is not None
+    ordered, points = np.sort(data.time), len(grid)
     widths = _widths(ordered, grid, bandwidth, data.x.shape[1] + 2)
-    q = data.a.shape[1] + data.subject_curves
+    q = data.z.shape[1] + data.subject_curves
     local = LocalFits(
-        grid,
-        widths,
+        grid=grid,
+        widths=widths,
         heights=np.empty(points),
         departures=np.zeros((len(data.groups), points)),
         cov_re=np.empty((points, q, q)),
@@ -101,13 +101,13 @@ def fit_windows(
 def neutral_point(
     data: Observations, pooled: PooledFit, grid: Array, bandwidth: float
 ) -> Array:
-    """(q,) the value of a at which a subject's curve is uncorrelated with its b.
+    """The value of z at which a subject's curve is uncorrelated with its b: (q,).
 
     A few windows are fitted roughly with that correlation free, and averaged. One
     point for all windows is far steadier than a correlation in each.
     """
-    assert data.z is not None
-    ordered, q = np.sort(data.z), data.a.shape[1]
+    assert data.time is not None
+    ordered, q = np.sort(data.time), data.z.shape[1]
     centres = np.linspace(grid[2], grid[-3], len(grid) // 4)
     widths = _widths(ordered, centres, bandwidth, data.x.shape[1] + 2)
     pattern = _pattern(data)
@@ -125,7 +125,7 @@ def neutral_point(
 
 
 def _widths(ordered: Array, grid: Array, bandwidth: float, columns: int) -> Array:
-    """Widen a window to hold three distinct z, and three rows for each coefficient."""
+    """Widen a window to hold three distinct times, and three rows for each coefficient."""
     needed = np.maximum(
         neighbour_distance(np.unique(ordered), grid, 3),
         neighbour_distance(ordered, grid, 3 * columns),
@@ -143,40 +143,40 @@ def _windows(
     data: Observations, pooled: PooledFit, centres: Array, widths: Array
 ) -> tuple[Glmm, Array, Array]:
     """The windows as a batch, the data row of each of its rows, and `borrowed`."""
-    assert data.z is not None
+    assert data.time is not None
     # The margin keeps rounding error from deciding about a row on a window's edge.
-    inside = np.abs(data.z - centres[:, None]) < widths[:, None] * (1 - 1e-6)
+    inside = np.abs(data.time - centres[:, None]) < widths[:, None] * (1 - 1e-6)
     window, rows = np.nonzero(inside)
-    t = (data.z[rows] - centres[window]) / widths[window]
+    t = (data.time[rows] - centres[window]) / widths[window]
     kernel = biweight(t) / _KERNEL_SQUARE
     pair = window * len(data.groups) + data.groups.codes[rows]
     starts = np.flatnonzero(np.diff(pair, prepend=-1))
     subjects = Groups(np.diff(starts, append=len(rows)))
-    columns = np.vstack([data.a[rows].T, np.ones(len(t)), t, data.x[rows].T])
-    fixed = columns[data.a.shape[1] :]
+    columns = np.vstack([data.z[rows].T, np.ones(len(t)), t, data.x[rows].T])
+    fixed = columns[data.z.shape[1] :]
     products = Groups(inside.sum(axis=1)).cross_products(fixed.T, kernel)
     ridge, borrowed = _ridge(data, pooled, np.moveaxis(products, -1, 0))
     model = Glmm(
-        columns,
-        len(fixed),
-        _pattern(data),
-        data.y[rows],
-        data.weights[rows] * kernel,
+        columns=columns,
+        p=len(fixed),
+        pattern=_pattern(data),
+        y=data.y[rows],
+        weights=data.weights[rows] * kernel,
         # So the ridge pulls toward the pooled fit's level and slopes, not toward 0.
-        data.offset[rows] + pooled.level + pooled.slopes @ fixed[2:],
-        subjects,
-        subjects.sums(kernel),
-        Groups(np.bincount(window[starts])),
-        ridge,
-        data.quasi,
-        data.reml,
+        offset=data.offset[rows] + pooled.level + pooled.slopes @ fixed[2:],
+        subjects=subjects,
+        sizes=subjects.sums(kernel),
+        problems=Groups(np.bincount(window[starts])),
+        ridge=ridge,
+        family=data.family,
+        reml=data.reml,
     )
     return model, rows, borrowed
 
 
 def _pattern(data: Observations) -> Array:
     """b, and the height and the slope of a subject's curve, are uncorrelated."""
-    q = data.a.shape[1]
+    q = data.z.shape[1]
     pattern = np.eye(q + 2 * data.subject_curves)
     if not data.diagonal:
         pattern[:q, :q] = 1
@@ -192,10 +192,10 @@ def _ridge(
     then held at the pooled one.
     """
     typical = pooled.precision.mean()
-    if data.quasi.has_scale:
+    if data.family.has_scale:
         diagonal = typical * np.r_[1e-8, 1e-8, np.full(data.x.shape[1], RIDGE)]
     else:
-        diagonal = np.full(products.shape[1], RIDGE / data.quasi.unit(pooled.eta) ** 2)
+        diagonal = np.full(products.shape[1], RIDGE / data.family.unit(pooled.eta) ** 2)
     values, vectors = np.linalg.eigh(products / products[:, :1, :1])
     null = vectors * (values < 1e-10)[:, None]
     projection = null @ null.swapaxes(1, 2)

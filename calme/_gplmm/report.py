@@ -4,11 +4,14 @@ A curve is a table with the columns ``at``, ``estimate``, ``conf_low`` and ``con
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from calme._core.report import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def population(
@@ -16,7 +19,7 @@ def population(
     unadjusted: pd.DataFrame | None,
     labels: tuple[str, str],
     ax: Any,
-) -> Any:
+) -> "Figure":
     """The population curve with its pointwise intervals, and the uncalibrated one."""
     figure, (panel,) = canvas.panels(1, ax)
     at, colour = curve["at"], canvas.ESTIMATE
@@ -39,7 +42,7 @@ def population(
 
 def subjects(
     curve: pd.DataFrame, own: Mapping[str, pd.Series], labels: tuple[str, str], ax: Any
-) -> Any:
+) -> "Figure":
     """Subjects' ``own`` curves, by their titles, around the population's."""
     figure, (panel,) = canvas.panels(1, ax)
     panel.plot(curve["at"], curve["estimate"], "--", color="black", label="Population")

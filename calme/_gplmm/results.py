@@ -1,7 +1,7 @@
 """The fit of `calme.gplmm`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,9 @@ from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.data.columns import as_ids
 from calme._core.data.tables import Data, as_table
+from calme._core.design.design import Design
 from calme._core.design.frame import Frame, prediction_frame
-from calme._core.design.roles import SmoothDesign
 from calme._core.errors import CalmeError
-from calme._core.families.family import Quasi
 from calme._core.formula.expressions import Expression
 from calme._core.messages import count, listing, warn
 from calme._core.numerics.kernels import interpolate
@@ -23,6 +22,9 @@ from calme._core.report.table import Table
 from calme._core.results.random_effects import RandomEffectsFit
 from calme._gplmm import report
 from calme._gplmm.smooth_term import SmoothTerm
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SUBJECTS_DRAWN = 4
 
@@ -36,7 +38,7 @@ class PartiallyLinearFit(RandomEffectsFit):
     from the population curve at its own rows.
     """
 
-    _design: SmoothDesign
+    _design: Design
     _smooth: SmoothTerm | None
     _calibrator: Calibrator | None
     _unadjusted: "PartiallyLinearFit | None"
@@ -63,7 +65,7 @@ class PartiallyLinearFit(RandomEffectsFit):
     @property
     def resid(self) -> pd.Series:
         """The response minus the fitted values."""
-        return self._sample.by_row(self._design.y - self._quasi.mean(self._eta))
+        return self._sample.by_row(self._design.y - self._design.family.mean(self._eta))
 
     @property
     def unadjusted(self) -> "PartiallyLinearFit":
@@ -128,12 +130,12 @@ class PartiallyLinearFit(RandomEffectsFit):
         else:
             frame, eta = self._new_eta(as_table(new), own, calibrated)
             sample = frame.sample
-        values = eta if scale == "link" else self._quasi.mean(eta)
+        values = eta if scale == "link" else self._design.family.mean(eta)
         return sample.by_row(values) if new is None else sample.in_place(values)
 
     def plot(
         self, kind: str | None = None, *, subjects: Any = None, ax: Any = None
-    ) -> Any:
+    ) -> "Figure":
         """Draw the fit, and return the figure.
 
         Parameters
@@ -153,7 +155,7 @@ class PartiallyLinearFit(RandomEffectsFit):
         if kind != "subjects":
             _options.refuse(f"to kind='{kind}'", subjects=subjects)
         if kind == "residuals":
-            fitted = self._quasi.mean(self._eta)
+            fitted = self._design.family.mean(self._eta)
             return canvas.plot_residuals(fitted, self._design.y - fitted, ax)
         smooth = self._smooth_term(f"kind='{kind}'")
         name = smooth.name
@@ -165,11 +167,7 @@ class PartiallyLinearFit(RandomEffectsFit):
         return report.population(self.curves(), other, labels, ax)
 
     @property
-    def _quasi(self) -> Quasi:
-        return Quasi(self._design.family.name, self._design.family.link)
-
-    @property
-    def _z(self) -> Array:
+    def _time(self) -> Array:
         assert self._design.smooth is not None
         return self._design.values[self._design.smooth]
 
@@ -181,7 +179,7 @@ class PartiallyLinearFit(RandomEffectsFit):
         return self._smooth
 
     def _subject_heights(self, smooth: SmoothTerm) -> Array:
-        """(subjects, G) each subject's curve on the grid."""
+        """Each subject's curve on the grid: (subjects, G)."""
         heights = smooth.heights + smooth.departures
         if self._random.names[0] == "Intercept":
             heights += self._random.effects[:, :1]
@@ -203,8 +201,8 @@ class PartiallyLinearFit(RandomEffectsFit):
                 )
         curves, heights = {}, self._subject_heights(smooth)
         for k in chosen:
-            z = self._z[groups.codes == k]
-            at = np.linspace(z.min(), z.max(), 101)
+            time = self._time[groups.codes == k]
+            at = np.linspace(time.min(), time.max(), 101)
             own = interpolate(smooth.grid, heights[k], at)
             curves[f"{ids.name} {ids[k]}"] = pd.Series(own, at)
         return curves
@@ -217,7 +215,7 @@ class PartiallyLinearFit(RandomEffectsFit):
         roles = [*design.offsets, *([smooth] if smooth else [])]
         if calibrator:
             roles += [e for m in design.mismeasured for e in (m.variable, m.time) if e]
-        random = design.random.variables if own else ()
+        random = design.random_matrix.variables if own else ()
         frame = prediction_frame(table, [*design.fixed.variables, *random, *roles])
         if not frame.sample.rows:
             return frame, np.empty(0)
@@ -231,8 +229,8 @@ class PartiallyLinearFit(RandomEffectsFit):
         subject = np.full(len(eta), -1)
         if own:
             subject, effects = self._subjects_of(table, frame.sample)
-            a = design.random.on(frame, true)[:, design.random_columns]
-            eta += (a * effects[:, : a.shape[1]]).sum(axis=1)
+            z = design.random_matrix.on(frame, true)[:, design.random_columns]
+            eta += (z * effects[:, : z.shape[1]]).sum(axis=1)
             eta[np.isnan(effects[:, 0])] = np.nan
         if smooth and self._smooth:
             _warn_outside(self._smooth, values[smooth])
@@ -252,7 +250,7 @@ class PartiallyLinearFit(RandomEffectsFit):
 
     def _facts(self) -> list[tuple[str, str]]:
         design, smooth = self._design, self._smooth
-        family = f"{design.family.name}, {design.family.link_name} link"
+        family = str(design.family)
         family += f"; weights {design.weights.label}" if design.weights else ""
         if design.offsets:
             family += f"; offset {' + '.join(e.label for e in design.offsets)}"
@@ -276,7 +274,7 @@ class PartiallyLinearFit(RandomEffectsFit):
             columns = self._comparison(other) if other else {}
             tables.append(self._coefficient_table("Fixed effects", **columns))
         if self._smooth:
-            at = np.unique(np.quantile(self._z, [0.05, 0.25, 0.5, 0.75, 0.95]))
+            at = np.unique(np.quantile(self._time, [0.05, 0.25, 0.5, 0.75, 0.95]))
             tables.append(self._smooth.table(at))
         title = "Variance components"
         title += ", averaged over the windows" if self._design.subject_curves else ""
@@ -303,8 +301,8 @@ class PartiallyLinearFit(RandomEffectsFit):
         }
 
 
-def _warn_outside(smooth: SmoothTerm, z: Array) -> None:
-    if outside := int(smooth.outside(z).sum()):
+def _warn_outside(smooth: SmoothTerm, time: Array) -> None:
+    if outside := int(smooth.outside(time).sum()):
         warn(
             f"The new data have {count(outside, 'row')} outside {smooth.span}, where "
             f"{smooth.name} was fitted. The curve is held at its nearest end there."

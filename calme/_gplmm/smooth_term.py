@@ -15,7 +15,7 @@ from calme._core.results.coefficients import critical_value
 from calme._gplmm.estimators import own_curves
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SmoothTerm:
     name: str
     bandwidth: float
@@ -30,9 +30,9 @@ class SmoothTerm:
     def span(self) -> str:
         return f"{self.grid[0]:.4g} to {self.grid[-1]:.4g}"
 
-    def outside(self, z: Array) -> Array:
+    def outside(self, time: Array) -> Array:
         slack = 1e-9 * np.ptp(self.grid)
-        return ~((z >= self.grid[0] - slack) & (z <= self.grid[-1] + slack))
+        return ~((time >= self.grid[0] - slack) & (time <= self.grid[-1] + slack))
 
     def points(self, at: Any) -> Array:
         """The user's ``at=``, checked; by default the grid."""
@@ -49,10 +49,10 @@ class SmoothTerm:
             )
         return points
 
-    def value(self, z: Array, subject: Array) -> Array:
-        """(rows,) θ(z), plus c(z) where ``subject`` is not negative."""
-        own = own_curves(self.grid, self.departures, np.maximum(subject, 0), z)
-        return interpolate(self.grid, self.heights, z) + own * (subject >= 0)
+    def value(self, time: Array, subject: Array) -> Array:
+        """The curve θ, plus the subject's own c where ``subject`` is not negative: (rows,)."""
+        own = own_curves(self.grid, self.departures, np.maximum(subject, 0), time)
+        return interpolate(self.grid, self.heights, time) + own * (subject >= 0)
 
     def tidy(self, at: Array, alpha: float) -> pd.DataFrame:
         left, share = locate_on_grid(self.grid, at)

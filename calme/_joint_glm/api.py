@@ -5,11 +5,12 @@ from typing import Any, Literal
 from calme._core import entry
 from calme._core import options as _options
 from calme._core.data.tables import Data, as_table
-from calme._core.design.response import Family, read_family
-from calme._core.errors import CalmeError, FormulaError
-from calme._core.formula.parse import Formula, parse_formula
+from calme._core.design.accepts import check_accepted
+from calme._core.errors import CalmeError
+from calme._core.families import read_family
+from calme._core.formula.parse import parse_formula
 from calme._joint_glm.fitting import fit_joint
-from calme._joint_glm.results import METHODS, JointFit
+from calme._joint_glm.results import METHODS, JointGlmFit
 from calme._trajectories.design import build_joint_design
 
 Method = Literal["conditional", "sufficiency", "calibration", "refined", "naive"]
@@ -30,7 +31,7 @@ def joint_glm(
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool | None = None,
-) -> JointFit:
+) -> JointGlmFit:
     """Regress an endpoint on the true level and slope of a noisy repeated marker.
 
     Parameters
@@ -80,9 +81,10 @@ def joint_glm(
     >>> round(float(fit.unadjusted.params["logbili[years]"]), 2)
     0.96
     """
-    parsed, chosen = _endpoint_formula(formula), _canonical_family(family)
+    parsed, chosen = parse_formula(formula), read_family(family)
+    check_accepted("joint_glm", parsed, chosen)
     name = _options.choice("method", method, METHODS)
-    if name == "refined" and chosen.name != "binomial":
+    if name == "refined" and not chosen.is_binary:
         raise CalmeError(
             f"method='refined' is for family='binomial' only, not for '{chosen.name}'. "
             "Use method='calibration' or 'conditional'."
@@ -106,23 +108,3 @@ def joint_glm(
         parsed, longitudinal, chosen, table, long_table, scope, least
     )
     return fit_joint(design, name, kind, resampling, scope.notes)
-
-
-def _endpoint_formula(formula: str) -> Formula:
-    parsed = parse_formula(formula)
-    if parsed.confounder or parsed.random:
-        raise FormulaError(
-            f"calme.joint_glm takes no confounder or random part, and '{formula}' has "
-            "a bar. The subject column belongs in longitudinal='w ~ time | id'."
-        )
-    return parsed
-
-
-def _canonical_family(family: Any) -> Family:
-    chosen = read_family(family)
-    if chosen.link is not None:
-        raise CalmeError(
-            f"family= has the {chosen.link_name} link, and calme.joint_glm needs the "
-            f"canonical one, {Family(chosen.name).link_name}. Use family='{chosen.name}'."
-        )
-    return chosen

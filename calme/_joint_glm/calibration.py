@@ -37,21 +37,30 @@ class Population:
         means = fits.coefficients[problem].reshape(-1, len(covariance))
         return cls(means, covariance, float(fits.scale[problem]))
 
-    def covariates(self, z: Array) -> Array:
-        """(r, n) the (p, n) ``z``, with the constant if one was added."""
-        return np.vstack([z, np.ones((len(self.means) - len(z), z.shape[1]))])
+    def with_constant(self, covariates: Array) -> Array:
+        """The (p, n) ``covariates``, with the constant if one was added: (r, n)."""
+        return np.vstack(
+            [
+                covariates,
+                np.ones((len(self.means) - len(covariates), covariates.shape[1])),
+            ]
+        )
 
 
 def marker_model(
     cohort: Cohort, lines: Trajectories, design: Array, marker_scale: float
 ) -> MixedProblem:
     """W = D(G'Z + b) + U by maximum likelihood; ``design`` is D as ``cohort`` has it."""
-    z, ones = cohort.z, np.ones(len(cohort.y))
-    explained = np.linalg.lstsq(z.T, ones, rcond=None)[0] @ z if len(z) else 0
+    covariates, ones = cohort.covariates, np.ones(len(cohort.y))
+    explained = (
+        np.linalg.lstsq(covariates.T, ones, rcond=None)[0] @ covariates
+        if len(covariates)
+        else 0
+    )
     if not np.allclose(explained, ones, rtol=0, atol=1e-6):
-        z = np.vstack([z, ones])
+        covariates = np.vstack([covariates, ones])
     groups = lines.groups
-    fixed = z.take(groups.codes, axis=1)[:, None] * design.T
+    fixed = covariates.take(groups.codes, axis=1)[:, None] * design.T
     marker = along_rows(design, cohort.x, groups) + lines.residuals / marker_scale
     return MixedProblem.of(
         fixed.reshape(-1, len(marker)).T, design, marker, groups, reml=False
@@ -62,16 +71,16 @@ class Calibrated:
     """The distribution of each subject's X, given Z, x̂ and A."""
 
     def __init__(
-        self, population: Population, z: Array, x: Array, inverse_gram: Array
+        self, population: Population, covariates: Array, x: Array, inverse_gram: Array
     ) -> None:
         omega = population.covariance[..., None]
         error = population.error_variance * inverse_gram
         self._population, self._inverse_gram = population, inverse_gram
-        self._z = population.covariates(z)
+        self._covariates = population.with_constant(covariates)
         self._precision = batched.gram(
             batched.triangular_inverse(batched.cholesky(omega + error))
         )
-        self._u = _apply(self._precision, x - population.means.T @ self._z)
+        self._u = _apply(self._precision, x - population.means.T @ self._covariates)
         self._shrinkage = _multiply(error, self._precision)
         self.mean = x - _apply(error, self._u)  #: (q, n) x̃
         self.covariance = _multiply(self._shrinkage, omega)  #: (q, q, n) C
@@ -106,7 +115,7 @@ class Calibrated:
         """The equations for α, which are linear in u and in ``spread``, uu' - P."""
         return np.vstack(
             [
-                (self._z[:, None] * u).reshape(-1, u.shape[1]),
+                (self._covariates[:, None] * u).reshape(-1, u.shape[1]),
                 spread[np.tril_indices(len(u))],
                 np.einsum("ijn,ijn->n", spread, self._inverse_gram) + residual_part,
             ]
@@ -116,7 +125,7 @@ class Calibrated:
         """How G'Z, Ω and σ² move with each entry of α."""
         q = len(self._u)
         same_mean, same_omega = np.zeros((q, 1)), np.zeros((q, q, 1))
-        for covariate in self._z:
+        for covariate in self._covariates:
             for feature in np.eye(q):
                 yield np.outer(feature, covariate), same_omega, 0.0
         for i, j in zip(*np.tril_indices(q), strict=True):

@@ -6,8 +6,9 @@ from calme._core.arrays import Array
 from calme._core.errors import ConvergenceError, DataError
 from calme._core.messages import Notes, listing
 from calme._core.outcomes.glm import is_separated
+from calme._joint_glm.cohort import Parameters
 from calme._joint_glm.estimators import CALIBRATED, JointProblem
-from calme._joint_glm.results import METHODS, JointFit
+from calme._joint_glm.results import METHODS, JointGlmFit
 from calme._trajectories.design import JointDesign
 
 #: A count gets a warning past both this multiple of the poisson variance and this z.
@@ -22,7 +23,7 @@ _FLAT = (
 
 def check_residual(design: JointDesign, problem: JointProblem) -> None:
     exact = problem.coordinates.response_scale <= 1e-11 * np.abs(design.y).max()
-    if exact and design.family.name == "gaussian":
+    if exact and design.family.has_scale:
         raise DataError(
             f"The endpoint '{design.response.label}' is an exact function of the "
             "covariates and the least-squares features. Choose an endpoint that was "
@@ -38,14 +39,14 @@ def warn_of_weak_data(
             f"'{design.visits.marker.label}' {_FLAT}, so the corrected coefficients are "
             "poorly determined. Use fewer terms in longitudinal=."
         )
-    if design.family.name == "gaussian" and root[-2] <= 0:
+    if Parameters.of(root, design.family).dispersion <= 0:
         notes.warn(
             f"The dispersion of '{design.response.label}' is estimated at or below zero: "
             "the marker's error alone explains its residuals. The correction may be too "
             "large; check that the errors are independent and the trajectory fits."
         )
     size, what = len(design.y), "subjects"
-    if design.family.name == "binomial":
+    if design.family.is_binary:
         size = int(min(design.y.sum(), size - design.y.sum()))
         what = "subjects with the rarer endpoint"
     if se == "sandwich" and size < _FEW_PER_COEFFICIENT * len(design.names):
@@ -59,8 +60,8 @@ def warn_of_overdispersion(
     design: JointDesign, problem: JointProblem, root: Array, notes: Notes
 ) -> None:
     """The two scores use a count's whole distribution, so a sandwich is no cure."""
-    ratio, z = problem.overdispersion(root)
-    if ratio > _OVERDISPERSED and z > _BEYOND_CHANCE:
+    ratio, statistic = problem.overdispersion(root)
+    if ratio > _OVERDISPERSED and statistic > _BEYOND_CHANCE:
         notes.warn(
             f"'{design.response.label}' varies {ratio:.1f} times as much as a poisson "
             "count would. That biases this method's estimates; method='calibration' "
@@ -70,14 +71,14 @@ def warn_of_overdispersion(
 
 def no_naive_root(design: JointDesign) -> ConvergenceError:
     """Name the terms that separate the endpoint, dropping those that are not needed."""
-    family, label = design.family.name, design.response.label
+    family, label = design.family, design.response.label
     columns, needed = design.columns.T, list(range(len(design.names)))
     if not is_separated(family, design.y, columns):
         return ConvergenceError(
-            f"The {family} model of '{label}' on the least-squares features did not "
+            f"The {family.name} model of '{label}' on the least-squares features did not "
             "converge. Look for extreme values, or use fewer terms."
         )
-    for k in reversed(range(design.covariates.terms.intercept, len(columns))):
+    for k in reversed(range(design.fixed.terms.intercept, len(columns))):
         others = [j for j in needed if j != k]
         if others and is_separated(family, design.y, columns[others]):
             needed = others
@@ -90,7 +91,7 @@ def no_naive_root(design: JointDesign) -> ConvergenceError:
 
 
 def no_root(
-    design: JointDesign, problem: JointProblem, method: str, naive: JointFit
+    design: JointDesign, problem: JointProblem, method: str, naive: JointGlmFit
 ) -> ConvergenceError:
     marker, fits = design.visits.marker.label, problem.marker_fit
     if fits.singular[0]:
@@ -111,7 +112,7 @@ def no_root(
         f"method='{other}'"
         for other in METHODS
         if other not in (method, "naive")
-        and (other != "refined" or design.family.name == "binomial")
+        and (other != "refined" or design.family.is_binary)
         and problem.solve(other) is not None
     ]
     advice = (

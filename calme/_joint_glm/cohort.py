@@ -4,37 +4,57 @@
 about 1. Every estimator is equivariant to this change, so its tolerances can be fixed.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from calme._core.arrays import Array
+from calme._core.families import Family
 from calme._core.numerics.scaling import Standardised, whitener
 from calme._trajectories.least_squares import Trajectories
 
 
-@dataclass(frozen=True, eq=False)
+class Parameters(NamedTuple):
+    """The parts of a vector of parameters: β, then φ if it is estimated, then σ²."""
+
+    coefficients: Array  #: (p + q,) β0 and β1
+    dispersion: float  #: φ
+    error_variance: float  #: σ²
+    endpoint: Array  #: θ, which is all but σ²
+
+    @classmethod
+    def of(cls, vector: Array, family: Family) -> "Parameters":
+        endpoint, error_variance = vector[:-1], vector[-1]
+        if family.has_scale:
+            return cls(endpoint[:-1], endpoint[-1], error_variance, endpoint)
+        return cls(endpoint, 1.0, error_variance, endpoint)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Cohort:
     """All that the estimating equations need to know of n subjects."""
 
-    family: str
+    family: Family
     y: Array  #: (n,)
-    z: Array  #: (p, n)
+    covariates: Array  #: (p, n)
     x: Array  #: (q, n) x̂
     inverse_gram: Array  #: (q, q, n) A
     rss: Array  #: (n,)
-    spare: Array  #: (n,) ν
+    df_resid: Array  #: (n,) ν
     imprecision: Array  #: (n,) the size of A, relative to the median subject's
 
     @property
     def error_variance(self) -> float:
         """The pooled residual mean square of the marker."""
-        return float(self.rss.sum() / self.spare.sum())
+        return float(self.rss.sum() / self.df_resid.sum())
 
     def take(self, subjects: Array) -> "Cohort":
-        arrays = (getattr(self, field.name) for field in fields(self)[1:])
-        return Cohort(self.family, *(a.take(subjects, axis=-1) for a in arrays))
+        names = (field.name for field in fields(self) if field.name != "family")
+        return replace(
+            self, **{n: getattr(self, n).take(subjects, axis=-1) for n in names}
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,40 +66,49 @@ class Coordinates:
     response_scale: float
 
     @classmethod
-    def of(cls, family: str, y: Array, z: Array, lines: Trajectories) -> "Coordinates":
-        """From the (n, p) covariates ``z``. A wild x̂ is not left to set the scale."""
+    def of(
+        cls, family: Family, y: Array, covariates: Array, lines: Trajectories
+    ) -> "Coordinates":
+        """From the (n, p) ``covariates``. A wild x̂ is not left to set the scale."""
         weights = np.maximum(lines.imprecision, 1) ** -0.5
-        columns = np.column_stack([z, lines.features.T]) * weights[:, None]
-        gaussian = family == "gaussian"
+        columns = np.column_stack([covariates, lines.features.T]) * weights[:, None]
+        gaussian = family.has_scale
         spread = Standardised.of(columns, y * weights).spread if gaussian else 1.0
         return cls(whitener(columns), lines.error_variance**0.5, spread)
 
-    def cohort(self, family: str, y: Array, z: Array, lines: Trajectories) -> Cohort:
+    def cohort(
+        self, family: Family, y: Array, covariates: Array, lines: Trajectories
+    ) -> Cohort:
+        white, x, inverse_gram = self.predictors(
+            covariates, lines.features, lines.inverse_gram
+        )
         return Cohort(
-            family,
-            y / self.response_scale,
-            *self.predictors(z, lines.features, lines.inverse_gram),
-            lines.rss / self.marker_scale**2,
-            lines.spare,
-            lines.imprecision,
+            family=family,
+            y=y / self.response_scale,
+            covariates=white,
+            x=x,
+            inverse_gram=inverse_gram,
+            rss=lines.rss / self.marker_scale**2,
+            df_resid=lines.df_resid,
+            imprecision=lines.imprecision,
         )
 
     def predictors(
-        self, z: Array, x: Array, inverse_gram: Array
+        self, covariates: Array, x: Array, inverse_gram: Array
     ) -> tuple[Array, Array, Array]:
-        """Z (p, n), x̂ and A in these coordinates, from ``z`` (n, p) and the fits'."""
-        p = z.shape[1]
-        white = self.basis.T @ np.vstack([z.T, x])
+        """The (n, p) ``covariates`` as (p, n), x̂ and A, in these coordinates."""
+        p = covariates.shape[1]
+        white = self.basis.T @ np.vstack([covariates.T, x])
         mixing = self.marker_scale * self.basis[p:, p:]
         half = np.einsum("ia,ijn->ajn", mixing, inverse_gram)
         return white[:p], white[p:], np.einsum("ajn,jb->abn", half, mixing)
 
     def design(self, lines: Trajectories) -> Array:
-        """(rows, q) D in these coordinates."""
+        """The visits' design D in these coordinates: (rows, q)."""
         q = len(lines.features)
         return lines.design @ np.linalg.inv(self.marker_scale * self.basis[-q:, -q:]).T
 
-    def units(self, family: str, feature_basis: Array) -> Array:
+    def units(self, family: Family, feature_basis: Array) -> Array:
         """The matrix that takes (β0, β1, φ, σ²) back to the user's units.
 
         The trajectories were fitted to the user's D times ``feature_basis``.
@@ -87,5 +116,5 @@ class Coordinates:
         q = len(feature_basis)
         beta = self.response_scale * self.basis
         beta[-q:] = linalg.solve_triangular(feature_basis, beta[-q:], trans="T")
-        dispersion = [self.response_scale**2] if family == "gaussian" else []
+        dispersion = [self.response_scale**2] if family.has_scale else []
         return linalg.block_diag(beta, *dispersion, self.marker_scale**2)

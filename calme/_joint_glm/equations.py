@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._joint_glm.cohort import Cohort
+from calme._joint_glm.cohort import Cohort, Parameters
 from calme._joint_glm.scores import Multipliers, Score
 
 
@@ -31,12 +31,12 @@ class EndpointEquations:
         theta: Array,
         weights: Array | None = None,
     ) -> None:
-        self._columns, self._error = np.concatenate([cohort.z, x]), error
+        self._columns, self._error = np.concatenate([cohort.covariates, x]), error
         k = len(self._columns)
         self._features = slice(k - len(x), k)
         self._size, self._slopes = len(theta), theta[self._features]
-        self._pull = self._times_slopes(error)
-        self.kappa = self._slopes @ self._pull
+        self._error_slopes = self._times_slopes(error)
+        self.kappa = self._slopes @ self._error_slopes
         phi = theta[k] if len(theta) > k else 1.0
         jets = score(
             cohort.family, cohort.y, theta[:k] @ self._columns, self.kappa, phi
@@ -46,31 +46,33 @@ class EndpointEquations:
         self.jets = jets
 
     def scores(self) -> Array:
-        """(len(θ), n) ψ of each subject."""
+        """Each subject's score ψ: (len(θ), n)."""
         return self._rows(np.ones((1, 1)))
 
     def jacobian(self) -> Array:
         a, b, c, _ = self.jets
         features = self._features
         jacobian = self._columns @ self.gradient(a).T
-        jacobian[features] += self._pull @ self.gradient(b).T
+        jacobian[features] += self._error_slopes @ self.gradient(b).T
         jacobian[features, features] += self._error @ b[0]
         return jacobian if c is None else np.vstack([jacobian, self.gradient(c).sum(1)])
 
     def gradient(self, jet: Array) -> Array:
-        """(len(θ), n) the derivatives of one multiplier in θ."""
+        """The derivatives of one multiplier in θ: (len(θ), n)."""
         k = len(self._columns)
         gradient = np.empty((self._size, jet.shape[1]))
         gradient[:k], gradient[k:] = self._columns * jet[1], jet[3]
-        gradient[self._features] += 2 * jet[2] * self._pull
+        gradient[self._features] += 2 * jet[2] * self._error_slopes
         return gradient
 
     def derivative(self, dx: Array, derror: Array) -> Array:
-        """(len(θ),) the change in Σψ as x and its error move by these amounts."""
-        dpull = self._times_slopes(derror)
-        moves = np.array([0 * self.kappa, self._slopes @ dx, self._slopes @ dpull])
+        """The change in Σψ as x and its error move by these amounts: (len(θ),)."""
+        derror_slopes = self._times_slopes(derror)
+        moves = np.array(
+            [0 * self.kappa, self._slopes @ dx, self._slopes @ derror_slopes]
+        )
         change = self._rows(moves).sum(axis=1)
-        change[self._features] += dx @ self.jets.a[0] + dpull @ self.jets.b[0]
+        change[self._features] += dx @ self.jets.a[0] + derror_slopes @ self.jets.b[0]
         return change
 
     def _rows(self, mix: Array) -> Array:
@@ -80,7 +82,7 @@ class EndpointEquations:
             for jet in self.jets[:3]
         )
         rows = self._columns * a
-        rows[self._features] += self._pull * b
+        rows[self._features] += self._error_slopes * b
         return rows if c is None else np.vstack([rows, c])
 
     def _times_slopes(self, matrices: Array) -> Array:
@@ -95,10 +97,11 @@ def conditioned_system(
     weights: Array | None = None,
 ) -> System:
     """The sufficiency or conditional equations for (θ, σ²), with A times ``share``."""
-    variance = parameters[-1] if parameters[-1] > 0 else np.nan
+    parts = Parameters.of(parameters, cohort.family)
+    variance = parts.error_variance if parts.error_variance > 0 else np.nan
     inverse_gram = share * cohort.inverse_gram
     endpoint = EndpointEquations(
-        score, cohort, cohort.x, variance * inverse_gram, parameters[:-1], weights
+        score, cohort, cohort.x, variance * inverse_gram, parts.endpoint, weights
     )
     d, k = endpoint.jets.d, endpoint.kappa / variance
     assert d is not None
@@ -117,9 +120,9 @@ def conditioned_system(
 
 
 def residual_score(cohort: Cohort, variance: float) -> tuple[Array, Array]:
-    """(n,) the score for σ² from the marker's residuals alone, and its derivative."""
+    """The score for σ² from the marker's residuals alone, and its derivative: (n,)."""
     ratio = cohort.rss / variance
     return (
-        (ratio - cohort.spare) / (2 * variance),
-        (cohort.spare / 2 - ratio) / variance**2,
+        (ratio - cohort.df_resid) / (2 * variance),
+        (cohort.df_resid / 2 - ratio) / variance**2,
     )

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from calme._core.arrays import Array
+from calme._core.families import Family
 from calme._core.numerics.mixed import Batch, MixedEstimates, MixedProblem
 from calme._joint_glm import roots, scores
 from calme._joint_glm.calibration import Calibrated, Population, marker_model
-from calme._joint_glm.cohort import Cohort, Coordinates
+from calme._joint_glm.cohort import Cohort, Coordinates, Parameters
 from calme._joint_glm.equations import (
     EndpointEquations,
     System,
@@ -34,10 +35,12 @@ class JointProblem:
     marker_fit: MixedEstimates
 
     @classmethod
-    def of(cls, family: str, y: Array, z: Array, lines: Trajectories) -> "JointProblem":
+    def of(
+        cls, family: Family, y: Array, covariates: Array, lines: Trajectories
+    ) -> "JointProblem":
         """From the endpoint (n,), the covariates (n, p) and the subjects' own fits."""
-        coordinates = Coordinates.of(family, y, z, lines)
-        cohort = coordinates.cohort(family, y, z, lines)
+        coordinates = Coordinates.of(family, y, covariates, lines)
+        cohort = coordinates.cohort(family, y, covariates, lines)
         design = coordinates.design(lines)
         marker = marker_model(cohort, lines, design, coordinates.marker_scale)
         return cls(cohort, coordinates, marker, marker.fit())
@@ -52,7 +55,8 @@ class JointProblem:
 
     def system(self, method: str, parameters: Array) -> System:
         """All the equations that ``method`` solves: θ's come first, and σ²'s last."""
-        cohort, theta = self.cohort, parameters[:-1]
+        cohort, parts = self.cohort, Parameters.of(parameters, self.cohort.family)
+        theta = parts.endpoint
         if method in CONDITIONED:
             return conditioned_system(CONDITIONED[method], cohort, parameters)
         if method in CALIBRATED:
@@ -60,18 +64,20 @@ class JointProblem:
             return features.stacked_system(CALIBRATED[method], cohort, theta)
         no_error = np.zeros_like(cohort.inverse_gram)
         glm = EndpointEquations(scores.plug_in, cohort, cohort.x, no_error, theta)
-        own, own_slope = residual_score(cohort, parameters[-1])
+        own, own_slope = residual_score(cohort, parts.error_variance)
         jacobian = np.pad(glm.jacobian(), (0, 1))
         jacobian[-1, -1] = own_slope.sum()
         return System(np.vstack([glm.scores(), own]), jacobian)
 
     def reliability(self, feature_basis: Array) -> Array:
-        """(q,) var(X) / E var(x̂) in the user's features (section 5 of the paper)."""
+        """var(X) / E var(x̂) in the user's features (section 5 of the paper): (q,)."""
         cohort, population, q = self.cohort, self.population, len(feature_basis)
-        z = population.covariates(cohort.z)
+        covariates = population.with_constant(cohort.covariates)
         # (Z*, X*) = (Z, X) @ basis, so the last rows of its inverse recover X.
         recover = feature_basis @ np.linalg.inv(self.coordinates.basis).T[-q:]
-        means = recover @ np.vstack([cohort.z, population.means.T @ z])
+        means = recover @ np.vstack(
+            [cohort.covariates, population.means.T @ covariates]
+        )
         own = recover[:, -q:]
         true = means.var(axis=1) + np.diag(own @ population.covariance @ own.T)
         error = population.error_variance * cohort.inverse_gram.mean(axis=-1)
@@ -82,9 +88,10 @@ class JointProblem:
 
         Returns that ratio, which is 1 if the family is right, and its z statistic.
         """
-        cohort, error = self.cohort, parameters[-1] * self.cohort.inverse_gram
+        cohort, parts = self.cohort, Parameters.of(parameters, self.cohort.family)
+        error = parts.error_variance * cohort.inverse_gram
         jets = EndpointEquations(
-            scores.conditional, cohort, cohort.x, error, parameters[:-1]
+            scores.conditional, cohort, cohort.x, error, parts.endpoint
         ).jets
         assert jets.d is not None
         squares, excess = jets.b[0], 2 * jets.d[0]
@@ -92,16 +99,16 @@ class JointProblem:
         return float(ratio), float(excess.sum() / np.linalg.norm(excess))
 
     def replicate(self, method: str, order: Array, counts: Array) -> Array:
-        """(replicates, parameters), where subject ``order[j]`` counts ``counts[:, j]``."""
+        """, where subject ``order[j]`` counts ``counts[:, j]``: (replicates, parameters)."""
         counts, fits = counts[:, np.argsort(order)], self.marker_fit
         if method in CALIBRATED:
             labels = np.indices(counts.shape)[0]
             fits = self.marker.refit(Batch.from_labels(labels, counts), fits)
-        size = len(self.coordinates.basis) + 1 + (self.cohort.family == "gaussian")
+        size = len(self.coordinates.basis) + 1 + (self.cohort.family.has_scale)
         replicates = np.full((len(counts), size), np.nan)
         for k, copies in enumerate(counts.astype(np.intp)):
             cohort = self.cohort.take(np.repeat(np.arange(len(copies)), copies))
-            root = _solve(method, cohort, fits, k) if cohort.spare.any() else None
+            root = _solve(method, cohort, fits, k) if cohort.df_resid.any() else None
             if root is not None:
                 replicates[k] = root
         return replicates
@@ -132,10 +139,13 @@ def _solve(
 def _naive(cohort: Cohort) -> Array | None:
     """The GLM on x̂, with the unbiased dispersion that other software reports."""
     theta = roots.plug_in_root(cohort, cohort.x)
-    if theta is not None and cohort.family == "gaussian":
-        theta[-1] *= len(cohort.y) / (len(cohort.y) - len(theta) + 1)
+    if theta is not None and cohort.family.has_scale:
+        *beta, dispersion = theta
+        return np.array(
+            [*beta, dispersion * len(cohort.y) / (len(cohort.y) - len(beta))]
+        )
     return theta
 
 
 def _calibrate(population: Population, cohort: Cohort) -> Calibrated:
-    return Calibrated(population, cohort.z, cohort.x, cohort.inverse_gram)
+    return Calibrated(population, cohort.covariates, cohort.x, cohort.inverse_gram)

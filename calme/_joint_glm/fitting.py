@@ -6,21 +6,22 @@ import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.inference.bootstrap import Resampling, resample_subjects
-from calme._core.inference.sandwich import empirical_sandwich, inverse_information
+from calme._core.inference.sandwich import influence, sandwich
 from calme._core.messages import Notes
 from calme._core.results.coefficients import Coefficients
 from calme._joint_glm import checks
+from calme._joint_glm.cohort import Parameters
 from calme._joint_glm.estimators import CONDITIONED, JointProblem
 from calme._joint_glm.prediction import Predictor
-from calme._joint_glm.results import JointFit
+from calme._joint_glm.results import JointGlmFit
 from calme._trajectories.design import JointDesign
 
 
 def fit_joint(
     design: JointDesign, method: str, se: str, resampling: Resampling, notes: Notes
-) -> JointFit:
+) -> JointGlmFit:
     problem = JointProblem.of(
-        design.family.name, design.y, design.covariates.values, design.visits.lines
+        design.family, design.y, design.fixed.values, design.visits.lines
     )
     checks.check_residual(design, problem)
     naive_root = problem.solve("naive")
@@ -34,7 +35,7 @@ def fit_joint(
     if root is None:
         raise checks.no_root(design, problem, method, naive)
     checks.warn_of_weak_data(design, problem, root, se, notes)
-    if design.family.name == "poisson" and method in CONDITIONED:
+    if design.family.is_count and method in CONDITIONED:
         checks.warn_of_overdispersion(design, problem, root, notes)
     return fit(method, root, se, notes, naive)
 
@@ -47,9 +48,9 @@ def _fit(
     root: Array,
     se: str,
     notes: Notes,
-    naive: JointFit | None,
-) -> JointFit:
-    family, k = design.family.name, len(design.names)
+    naive: JointGlmFit | None,
+) -> JointGlmFit:
+    family, k = design.family, len(design.names)
     units = problem.coordinates.units(family, design.visits.basis)
     if not problem.marker_fit.converged[0]:
         notes.warn(
@@ -67,7 +68,8 @@ def _fit(
     else:
         covariance = _closed_form(problem, method, root, se, units)
     estimate = units @ root
-    return JointFit(
+    *dispersion, error_variance = estimate[k:]
+    return JointGlmFit(
         _title="Joint model of an endpoint and a trajectory",
         _formula=str(design.formula),
         _sample=design.visits.frame.sample,
@@ -78,7 +80,8 @@ def _fit(
         _predictor=Predictor(
             method, family, root[:k], problem.coordinates, problem.population
         ),
-        _variances=estimate[k:],
+        _dispersion=float(*dispersion) if dispersion else None,
+        _error_variance=float(error_variance),
         _variance_errors=np.sqrt(np.diag(covariance)[k:]),
         _reliability=problem.reliability(design.visits.basis),
         _naive=naive,
@@ -98,12 +101,10 @@ def _closed_form(
     scores, jacobian = problem.system(method, root)
     if se == "sandwich":
         reported = [*range(len(root) - 1), -1]
-        covariance = empirical_sandwich(scores, jacobian)[np.ix_(reported, reported)]
+        covariance = sandwich(influence(scores, jacobian)[reported])
         return units @ covariance @ units.T
     k = len(problem.coordinates.basis)
-    dispersion = root[k] if problem.cohort.family == "gaussian" else 1.0
+    dispersion = Parameters.of(root, problem.cohort.family).dispersion
     covariance, beta = np.full_like(units, np.nan), units[:k, :k]
-    covariance[:k, :k] = (
-        beta @ inverse_information(jacobian[:k, :k], dispersion) @ beta.T
-    )
+    covariance[:k, :k] = dispersion * beta @ np.linalg.inv(-jacobian[:k, :k]) @ beta.T
     return covariance

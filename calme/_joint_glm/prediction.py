@@ -10,39 +10,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from calme._core.arrays import Array
+from calme._core.families import Family
 from calme._joint_glm.calibration import Calibrated, Population
 from calme._joint_glm.cohort import Coordinates
-from calme._joint_glm.scores import PROBIT_SCALE, glm_moments
 from calme._trajectories.least_squares import Trajectories
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
     method: str
-    family: str
+    family: Family
     beta: Array  #: (p + q,) in the ``coordinates``
     coordinates: Coordinates
     population: Population
 
-    def __call__(self, z: Array, lines: Trajectories, subjects: Array) -> Array:
-        """(n,) for the (n, p) covariates ``z``, each with one of the ``lines``."""
-        z, x, inverse_gram = self.coordinates.predictors(
-            z, lines.features[:, subjects], lines.inverse_gram[..., subjects]
+    def __call__(
+        self, covariates: Array, lines: Trajectories, subjects: Array
+    ) -> Array:
+        """Predictions for the (n, p) ``covariates``, each with one of the ``lines``: (n,)."""
+        covariates, x, inverse_gram = self.coordinates.predictors(
+            covariates, lines.features[:, subjects], lines.inverse_gram[..., subjects]
         )
-        kappa, slopes = np.zeros(len(subjects)), self.beta[len(z) :]
+        kappa, slopes = np.zeros(len(subjects)), self.beta[len(covariates) :]
         if self.method != "naive":
-            features = Calibrated(self.population, z, x, inverse_gram)
+            features = Calibrated(self.population, covariates, x, inverse_gram)
             x = features.mean
             if self.method != "calibration":
                 kappa = np.einsum("i,ijn,j->n", slopes, features.covariance, slopes)
-        eta = self.beta @ np.vstack([z, x])
-        if self.family == "binomial":
-            eta /= np.sqrt(1 + kappa / PROBIT_SCALE)
-        elif self.family == "poisson":
-            eta += kappa / 2
-        return self.coordinates.response_scale * mean_response(self.family, eta)
-
-
-def mean_response(family: str, eta: Array) -> Array:
-    with np.errstate(over="ignore"):
-        return glm_moments(family, eta)[0]
+        eta = self.beta @ np.vstack([covariates, x])
+        return self.coordinates.response_scale * self.family.marginal_mean(eta, kappa)

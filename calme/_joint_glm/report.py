@@ -1,6 +1,6 @@
 """What a joint fit shows of its subjects: the groups in its plot, and new rows."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,16 +8,20 @@ import pandas as pd
 from calme._core.arrays import Array
 from calme._core.data.columns import as_ids
 from calme._core.design.frame import Frame, prediction_frame, require_columns
+from calme._core.design.response import binary_levels
 from calme._trajectories.design import JointDesign
 from calme._trajectories.least_squares import Trajectories
 from calme._trajectories.linking import match_ids
 from calme._trajectories.plots import Bundle, plot_features, plot_trajectories
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 #: Subjects drawn in each group.
 _MOST_PATHS = 50
 
 
-def plot_by_endpoint(design: JointDesign, ax: Any) -> Any:
+def plot_by_endpoint(design: JointDesign, ax: Any) -> "Figure":
     """Trajectories over their one numeric column; without one, the features."""
     visits = design.visits
     columns = {c for v in visits.matrix.variables for c in v.columns.values()}
@@ -47,8 +51,11 @@ def plot_by_endpoint(design: JointDesign, ax: Any) -> Any:
 
 def _halves(design: JointDesign) -> list[tuple[str, Array]]:
     name, y = design.response.label, design.y
-    if design.family.name == "binomial":
-        return [(f"{name} = {level}", y == k) for k, level in enumerate(design.levels)]
+    if design.family.is_binary:
+        return [
+            (f"{name} = {level}", y == k)
+            for k, level in enumerate(binary_levels(design.response))
+        ]
     cut = min(np.median(y), y[y < y.max()].max())
     return [(f"{name} <= {cut:.4g}", y <= cut), (f"{name} > {cut:.4g}", y > cut)]
 
@@ -63,7 +70,7 @@ def new_subjects(
     """
     model, visits = design.longitudinal, design.visits
     joined = long_table is None and model.marker.names <= set(table.columns)
-    needed = [*design.covariates.variables, *model.variables * joined]
+    needed = [*design.fixed.variables, *(model.variables if joined else ())]
     rows = prediction_frame(table, needed)
     require_columns(table, [design.group])
     codes, ids = as_ids(table[design.group])

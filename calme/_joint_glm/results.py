@@ -1,7 +1,7 @@
 """The fit of `calme.joint_glm`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,12 @@ from calme._core.messages import count
 from calme._core.report import numbers
 from calme._core.report.table import Table
 from calme._core.results.coefficients import CoefficientFit, critical_value
-from calme._joint_glm.prediction import Predictor, mean_response
+from calme._joint_glm.prediction import Predictor
 from calme._joint_glm.report import new_subjects, plot_by_endpoint
 from calme._trajectories.design import JointDesign
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 METHODS = {
     "conditional": "conditional score",
@@ -27,11 +30,10 @@ METHODS = {
     "refined": "refined regression calibration",
     "naive": "naive: least-squares features, not corrected for their error",
 }
-_RATIOS = {"binomial": "Odds ratio", "poisson": "Rate ratio"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class JointFit(CoefficientFit):
+class JointGlmFit(CoefficientFit):
     """A GLM of an endpoint on the features of each subject's trajectory.
 
     ``ngroups`` counts the subjects, and ``nobs`` their visits.
@@ -39,20 +41,28 @@ class JointFit(CoefficientFit):
 
     _design: JointDesign
     _predictor: Predictor
-    _variances: Array  #: φ if the endpoint is gaussian, and then σ²
+    _dispersion: float | None  #: φ, if the endpoint is gaussian
+    _error_variance: float
     _variance_errors: Array  #: their SEs, or NaN
     _reliability: Array  #: (q,)
-    _naive: "JointFit | None"
+    _naive: "JointGlmFit | None"
 
     @property
     def error_variance(self) -> float:
         """The variance of the marker around a subject's true trajectory."""
-        return float(self._variances[-1])
+        return self._error_variance
 
     @property
     def scale(self) -> float:
         """The endpoint's dispersion: its residual variance if it is gaussian, else 1."""
-        return float(self._variances[0]) if len(self._variances) > 1 else 1.0
+        return 1.0 if self._dispersion is None else self._dispersion
+
+    @property
+    def _variances(self) -> Array:
+        """The variances that were estimated, in the order of a replicate."""
+        return np.array(
+            [v for v in (self._dispersion, self._error_variance) if v is not None]
+        )
 
     @property
     def reliability(self) -> pd.Series:
@@ -66,7 +76,7 @@ class JointFit(CoefficientFit):
         return self._sample.by_subject(visits.features, list(visits.names))
 
     @property
-    def unadjusted(self) -> "JointFit":
+    def unadjusted(self) -> "JointGlmFit":
         """The naive fit: the ordinary GLM on the least-squares features."""
         return self if self._naive is None else self._naive
 
@@ -103,12 +113,12 @@ class JointFit(CoefficientFit):
             return self._at_true_features(as_table(new))
         long_table = None if long_data is None else as_table(long_data)
         rows, lines, subjects = new_subjects(self._design, as_table(new), long_table)
-        z, known = self._design.covariates.on(rows), subjects >= 0
+        covariates, known = self._design.fixed.on(rows), subjects >= 0
         values = np.full(len(subjects), np.nan)
-        values[known] = self._predictor(z[known], lines, subjects[known])
+        values[known] = self._predictor(covariates[known], lines, subjects[known])
         return rows.sample.in_place(values)
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Any = None) -> "Figure":
         """Draw the marker's trajectories by endpoint, and return the figure.
 
         Thin lines are up to 50 subjects of each group, and thick ones the groups' mean
@@ -121,16 +131,16 @@ class JointFit(CoefficientFit):
     def _at_true_features(self, table: pd.DataFrame) -> pd.Series:
         design = self._design
         features = [column_expression(name) for name in design.visits.names]
-        rows = prediction_frame(table, [*design.covariates.variables, *features])
+        rows = prediction_frame(table, [*design.fixed.variables, *features])
         x = [learn_numbers(feature, rows, "feature")[1] for feature in features]
-        columns = np.column_stack([design.covariates.on(rows), *x])
+        columns = np.column_stack([design.fixed.on(rows), *x])
         eta = columns @ self._coefficients.estimate
-        return rows.sample.in_place(mean_response(design.family.name, eta))
+        return rows.sample.in_place(design.family.mean(eta))
 
     def _fitted(self) -> Array:
         design = self._design
         everyone = np.arange(len(design.y))
-        return self._predictor(design.covariates.values, design.visits.lines, everyone)
+        return self._predictor(design.fixed.values, design.visits.lines, everyone)
 
     def _by_row(self, values: Array) -> pd.Series:
         subjects = self._design.row_subjects
@@ -161,8 +171,8 @@ class JointFit(CoefficientFit):
             f"{design.dropped:,} dropped; {count(sample.rows, 'visit')} used, "
             f"{sample.dropped:,} dropped"
         )
-        family = f"{design.family.name}, {design.family.link_name} link"
-        if design.family.name == "binomial":
+        family = str(design.family)
+        if design.family.is_binary:
             family += f"; {count(int(design.y.sum()), 'event')}"
         return [
             ("Marker", design.longitudinal.text),
@@ -173,7 +183,7 @@ class JointFit(CoefficientFit):
 
     def _tables(self) -> list[Table]:
         design = self._design
-        roles = ["baseline"] * len(design.covariates.names)
+        roles = ["baseline"] * len(design.fixed.names)
         roles += ["feature"] * len(design.visits.names)
         beside = None if self._naive is None else self._naive.params.rename("Naive")
         reliability = [[name, f"{r:.2f}"] for name, r in self.reliability.items()]
@@ -186,7 +196,7 @@ class JointFit(CoefficientFit):
         ]
 
     def _ratio_tables(self) -> list[Table]:
-        name = _RATIOS.get(self._design.family.name)
+        name = self._design.family.ratio
         if name is None:
             return []
         logs = self.conf_int()

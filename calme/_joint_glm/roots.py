@@ -20,14 +20,14 @@ from calme._joint_glm.equations import EndpointEquations, conditioned_system
 #: A subject whose x̂ has this many times the median's variance can mislead the search.
 _IMPRECISE = 20
 #: One step may move the linear predictor by this share of its spread.
-_REACH = 0.2
+_TRUST_RADIUS = 0.2
 
 
 def plug_in_root(cohort: Cohort, x: Array, error: Array | None = None) -> Array | None:
     """θ of the GLM on (Z, x). A gaussian φ leaves out what ``error`` explains."""
-    columns = np.vstack([cohort.z, x])
+    columns = np.vstack([cohort.covariates, x])
     beta = fit_glm(cohort.family, cohort.y, columns)
-    if beta is None or cohort.family != "gaussian":
+    if beta is None or not cohort.family.has_scale:
         return beta
     phi, slopes = np.mean((cohort.y - beta @ columns) ** 2), beta[-len(x) :]
     if error is not None:
@@ -44,11 +44,15 @@ def refined_root(cohort: Cohort, features: Calibrated) -> Array | None:
         return endpoint.scores().sum(axis=1), endpoint.jacobian()
 
     start = plug_in_root(cohort, x)
-    return None if start is None else follow_root(equations, start, _near(cohort.z, x))
+    return (
+        None
+        if start is None
+        else follow_root(equations, start, _near(cohort.covariates, x))
+    )
 
 
 def conditioned_root(score: scores.Score, cohort: Cohort) -> Array | None:
-    """(θ, σ²) of the sufficiency or the conditional score.
+    """The root (θ, σ²) of the sufficiency or the conditional score.
 
     Imprecise subjects wait until the others' root is found, and then gain weight by
     degrees. They go along from the start only if the others alone have no GLM: as a
@@ -56,12 +60,12 @@ def conditioned_root(score: scores.Score, cohort: Cohort) -> Array | None:
     """
     precise = cohort.imprecision <= _IMPRECISE
     core = cohort.take(np.flatnonzero(precise))
-    naive = plug_in_root(core, core.x) if core.spare.any() else None
+    naive = plug_in_root(core, core.x) if core.df_resid.any() else None
     if naive is None:
         core, naive = cohort, plug_in_root(cohort, cohort.x)
     if naive is None:
         return None
-    start, near = np.append(naive, core.error_variance), _near(core.z, core.x)
+    start, near = np.append(naive, core.error_variance), _near(core.covariates, core.x)
     root = follow_root(partial(_summed, score, core), start, near)
     if root is None or len(core.y) == len(cohort.y):
         return root
@@ -83,14 +87,14 @@ def _summed(
     return system.scores.sum(axis=1), system.jacobian
 
 
-def _near(z: Array, x: Array) -> Nearness:
+def _near(covariates: Array, x: Array) -> Nearness:
     """Measure a step by the SD of the change that it makes to the linear predictor."""
-    covariance = np.atleast_2d(np.cov(np.vstack([z, x])))
+    covariance = np.atleast_2d(np.cov(np.vstack([covariates, x])))
     k = len(covariance)
 
     def near(last: Array, new: Array) -> bool:
         beta, change = last[:k], new[:k] - last[:k]
         spread = max(1, beta @ covariance @ beta)
-        return bool(change @ covariance @ change <= _REACH**2 * spread)
+        return bool(change @ covariance @ change <= _TRUST_RADIUS**2 * spread)
 
     return near

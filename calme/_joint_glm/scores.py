@@ -20,9 +20,9 @@ import numpy as np
 from scipy import special
 
 from calme._core.arrays import Array
+from calme._core.families import Family
+from calme._core.families.binomial import PROBIT_SCALE
 
-#: expit(t) is close to Φ(t/c) for c = 15π/16√3. This is c².
-PROBIT_SCALE = (15 * np.pi / 16) ** 2 / 3
 #: Points at which a count's conditional distribution is evaluated.
 _POINTS = 64
 
@@ -37,63 +37,56 @@ class Multipliers(NamedTuple):
 
 
 #: (family, y, η, κ, φ) -> the multipliers.
-Score = Callable[[str, Array, Array, Array, float], Multipliers]
+Score = Callable[[Family, Array, Array, Array, float], Multipliers]
 
 
 def conditional(
-    family: str, y: Array, eta: Array, kappa: Array, phi: float
+    family: Family, y: Array, eta: Array, kappa: Array, phi: float
 ) -> Multipliers:
     g, u = _residual_and_variance(family, y, eta, kappa, phi)
     square = _product(g, g)
     h = (square - u) / 2
-    return Multipliers(g, square, h if family == "gaussian" else None, h)
+    return Multipliers(g, square, h if family.has_scale else None, h)
 
 
 def sufficiency(
-    family: str, y: Array, eta: Array, kappa: Array, phi: float
+    family: Family, y: Array, eta: Array, kappa: Array, phi: float
 ) -> Multipliers:
     phi = phi if phi > 0 else np.nan
     g, u = _residual_and_variance(family, y, eta, kappa, phi)
     h = (_product(g, g) - u) / 2
     mg = _product(_jet(y / phi, 0, 0, -y / phi / phi) - g, g)
     c = None
-    if family == "gaussian":
+    if family.has_scale:
         ratio = _jet(kappa / phi, 0, 1 / phi, -kappa / phi / phi)
         c = h + _product(ratio, 2 * h + mg)
     return Multipliers(g, u - mg, c, -h - mg)
 
 
-def plug_in(family: str, y: Array, eta: Array, kappa: Array, phi: float) -> Multipliers:
+def plug_in(
+    family: Family, y: Array, eta: Array, kappa: Array, phi: float
+) -> Multipliers:
     """The GLM's own score. φ is the mean squared residual, less the share of E."""
-    mean, variance = glm_moments(family, eta)
+    mean, variance = family.moments(eta)
     residual = y - mean
     a = _jet(residual, -variance)
     c = None
-    if family == "gaussian":
+    if family.has_scale:
         c = _jet(residual**2 - kappa - phi, -2 * residual, -1, -1)
     return Multipliers(a, np.zeros_like(a), c)
 
 
-def refined(family: str, y: Array, eta: Array, kappa: Array, phi: float) -> Multipliers:
+def refined(
+    family: Family, y: Array, eta: Array, kappa: Array, phi: float
+) -> Multipliers:
     """The score of P(y = 1) = expit(η/s), where s² = 1 + κ/c²."""
     total = PROBIT_SCALE + kappa
     shrink = np.sqrt(PROBIT_SCALE / total)
-    mean, variance = glm_moments(family, eta * shrink)
+    mean, variance = family.moments(eta * shrink)
     slope = -shrink / (2 * total)
     residual = _jet(y - mean, -variance * shrink, -variance * eta * slope)
     a = _product(residual, _jet(shrink, 0, slope))
     return Multipliers(a, _product(a, _jet(-eta / total, -1 / total, eta / total**2)))
-
-
-def glm_moments(family: str, eta: Array) -> tuple[Array, Array]:
-    """The mean at the canonical predictor ``eta``, and its derivative."""
-    if family == "gaussian":
-        return eta, np.ones_like(eta)
-    if family == "poisson":
-        mean = np.exp(eta)
-        return mean, mean
-    mean = special.expit(eta)
-    return mean, mean * (1 - mean)
 
 
 def count_moments(level: Array, kappa: Array) -> tuple[Array, Array, Array, Array]:
@@ -103,9 +96,9 @@ def count_moments(level: Array, kappa: Array) -> tuple[Array, Array, Array, Arra
     that every few terms give the same moments, so large counts cost no more than small.
     """
     mode = np.exp(level - special.wrightomega(level + np.log(kappa + 1e-300)))
-    reach = 9 * np.sqrt(mode / (1 + kappa * mode))
-    first = np.floor(np.maximum(mode - reach - 3, 0))
-    stride = np.ceil((mode + reach + 15 - first) / _POINTS)
+    half_width = 9 * np.sqrt(mode / (1 + kappa * mode))
+    first = np.floor(np.maximum(mode - half_width - 3, 0))
+    stride = np.ceil((mode + half_width + 15 - first) / _POINTS)
     j = first + stride * np.arange(_POINTS)[:, None]
     weights = special.softmax(j * (level - j * kappa / 2) - special.gammaln(j + 1), 0)
     mean = np.einsum("jn,jn->n", weights, j)
@@ -116,15 +109,15 @@ def count_moments(level: Array, kappa: Array) -> tuple[Array, Array, Array, Arra
 
 
 def _residual_and_variance(
-    family: str, y: Array, eta: Array, kappa: Array, phi: float
+    family: Family, y: Array, eta: Array, kappa: Array, phi: float
 ) -> tuple[Array, Array]:
     """The jets g and u."""
-    if family == "gaussian":
+    if family.has_scale:
         u = 1 / np.where(phi + kappa > 0, phi + kappa, np.nan)
         g = (y - eta) * u
         return _jet(g, -u, -g * u, -g * u), _jet(u, 0, -u * u, -u * u)
-    if family == "binomial":
-        mean, v = glm_moments(family, eta + (y - 0.5) * kappa)
+    if family.is_binary:
+        mean, v = family.moments(eta + (y - 0.5) * kappa)
         third, fourth = v * (1 - 2 * mean), v * (1 - 3 * v)
     else:
         mean, v, third, fourth = count_moments(eta + y * kappa, kappa)

@@ -7,8 +7,10 @@ from typing import Literal
 from calme._core import entry
 from calme._core import options as _options
 from calme._core.data.tables import Data
-from calme._core.design.build import Design, build_design
-from calme._core.errors import CalmeError, FormulaError
+from calme._core.design.accepts import check_accepted
+from calme._core.design.build import build_design
+from calme._core.design.design import Design
+from calme._core.errors import CalmeError
 from calme._core.formula.parse import parse_formula
 from calme._core.inference.bootstrap import Draws, Resampling, resample_subjects
 from calme._core.messages import Notes
@@ -19,7 +21,7 @@ from calme._distortion.adjustment import Adjustment
 from calme._distortion.curves import CurveSmoother
 from calme._distortion.design import check_means, find_distortion
 from calme._lm.bins import BinnedLinear
-from calme._lm.fitting import METHODS, Estimate, Setting, by_least_squares
+from calme._lm.fitting import METHODS, Estimate, LinearSetting, by_least_squares
 from calme._lm.results import AdjustedLinearFit, LinearFit
 
 
@@ -79,8 +81,7 @@ def lm(
     {'Intercept': ..., 'bp': 0.1..., 'age': 0.1..., 'C(sex)[T.2]': ...}
     """
     parsed = parse_formula(formula)
-    if parsed.random:
-        raise FormulaError("calme.lm takes no random part. Use calme.lme or calme.fit.")
+    check_accepted("lm", parsed)
     if parsed.confounder is None:
         _options.refuse(
             "without a confounder (y ~ x | confounder)",
@@ -114,7 +115,7 @@ def lm(
     min_size = (
         default_size if min_bin is None else _options.whole("min_bin", min_bin, 1)
     )
-    setting = Setting(
+    setting = LinearSetting(
         design,
         distortion,
         BinnedLinear(arrays, least_squares.problem),

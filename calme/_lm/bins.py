@@ -23,7 +23,7 @@ class LinearBinFits(BinFits):
     inverse_gram: Array  #: (p, p, b) its (X'X)⁻¹
 
     def at(self, u: Array) -> Array:
-        """(rows, p) the coefficients of the bins that ``u`` falls in."""
+        """The coefficients of the bins that ``u`` falls in: (rows, p)."""
         lower = self.bins.lower
         rounding = 1e-9 * np.diff(lower).min()
         return self.coefficients[np.searchsorted(lower[1:] - rounding, u, side="right")]
@@ -76,5 +76,5 @@ class BinnedLinear:
         return self.refit(rule, counts).average
 
     def precision_rows(self, fits: BinFits) -> Array:
-        """(rows, p) V⁻¹X for the standardised X; here V is the identity."""
+        """V⁻¹X for the standardised X; here V is the identity: (rows, p)."""
         return self.problem.x

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.design.build import Design
 from calme._core.design.checks import check_matrix
+from calme._core.design.design import Design
 from calme._core.errors import CalmeError, DataError
+from calme._core.inference.stacking import chained_replicates
 from calme._core.messages import Notes
 from calme._core.outcomes.least_squares import LeastSquares
 from calme._distortion import checks as distortion_checks
@@ -24,7 +25,7 @@ from calme._lm.bins import BinnedLinear
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class LinearSetting:
     design: Design
     distortion: Distortion
     binned: BinnedLinear
@@ -34,7 +35,7 @@ class Setting:
     notes: Notes
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
     description: str
     coefficients: Array
@@ -49,12 +50,18 @@ class Estimate:
 def by_least_squares(fit: LeastSquares, description: str) -> Estimate:
     covariances = {
         "asymptotic": lambda: fit.covariance,
-        "sandwich": lambda: inference.least_squares_sandwich(fit.problem),
+        "sandwich": fit.sandwich,
     }
-    return Estimate(description, fit.coefficients, fit.replicate, covariances, fit.df)
+    return Estimate(
+        description=description,
+        coefficients=fit.coefficients,
+        replicate=fit.replicate,
+        covariances=covariances,
+        df=fit.df,
+    )
 
 
-def _by_bins(setting: Setting) -> Estimate:
+def _by_bins(setting: LinearSetting) -> Estimate:
     binned, rule, design = setting.binned, setting.rule, setting.design
     fits = binned.fit(rule)
     distortion_checks.check_bins(
@@ -67,13 +74,13 @@ def _by_bins(setting: Setting) -> Estimate:
         return inference.binned_linear_asymptotic(binned.problem, fits)
 
     return Estimate(
-        "least squares within bins, averaged",
-        fits.average[0],
-        partial(
+        description="least squares within bins, averaged",
+        coefficients=fits.average[0],
+        replicate=partial(
             binned.replicate,
             distortion_checks.resampling_rule(rule, setting.distortion),
         ),
-        {
+        covariances={
             "sandwich": lambda: inference.binned_linear_sandwich(binned.problem, fits),
             "asymptotic": asymptotic,
         },
@@ -82,7 +89,7 @@ def _by_bins(setting: Setting) -> Estimate:
     )
 
 
-def _by_local_lines(setting: Setting) -> Estimate:
+def _by_local_lines(setting: LinearSetting) -> Estimate:
     data, distortion = setting.binned.data, setting.distortion
     local_checks.refuse_categorical(distortion, "bins")
     rows, unknowns = len(data.y), 2 * data.x.shape[1]
@@ -97,9 +104,9 @@ def _by_local_lines(setting: Setting) -> Estimate:
     local_checks.report_singular([fit], distortion, setting.notes, safeguards=True)
     source = "" if setting.bandwidth else ", by GCV"
     return Estimate(
-        f"local-linear fits, averaged (bandwidth {bandwidth:.3g}{source})",
-        fit.coefficients,
-        partial(_local_replicate, sample, bandwidth, bool(fit.undetermined)),
+        description=f"local-linear fits, averaged (bandwidth {bandwidth:.3g}{source})",
+        coefficients=fit.coefficients,
+        replicate=partial(_local_replicate, sample, bandwidth, bool(fit.undetermined)),
         function=fit.local.at,
     )
 
@@ -112,20 +119,27 @@ def _local_replicate(
     return np.where(warned | (undetermined == 0)[:, None], coefficients, np.nan)
 
 
-def _by_curves(setting: Setting) -> Estimate:
+def _by_curves(setting: LinearSetting) -> Estimate:
     smoother = setting.smoother
     restored = distortion_checks.restore_directly(
         smoother, setting.design, setting.distortion, setting.notes
     )
+    outcome = LeastSquares.of(restored.x[0].T, restored.y[0])
     return Estimate(
-        f"direct: least squares with the distortions divided out{smoother.describe()}",
-        restored.coefficients[0],
-        partial(direct.restored_coefficients, smoother),
+        description="direct: least squares with the distortions divided out"
+        + smoother.describe(),
+        coefficients=restored.coefficients[0],
+        replicate=partial(
+            chained_replicates,
+            direct.DirectCorrection(smoother),
+            outcome,
+            smoother.data.groups,
+        ),
         curves=restored.curves,
     )
 
 
-def _by_division(setting: Setting) -> Estimate:
+def _by_division(setting: LinearSetting) -> Estimate:
     data, name = setting.binned.data, setting.distortion.confounder.label
     if setting.distortion.categorical or data.u.min() <= 0:
         raise DataError(
@@ -144,7 +158,7 @@ def _by_division(setting: Setting) -> Estimate:
     return replace(estimate, curves=curves)
 
 
-METHODS: dict[str, Callable[[Setting], Estimate]] = {
+METHODS: dict[str, Callable[[LinearSetting], Estimate]] = {
     "bins": _by_bins,
     "local": _by_local_lines,
     "direct": _by_curves,

@@ -8,9 +8,10 @@ import numpy as np
 from calme._core import entry
 from calme._core import options as _options
 from calme._core.data.tables import Data
+from calme._core.design.accepts import check_accepted
 from calme._core.design.build import build_design
 from calme._core.design.variables import learn
-from calme._core.errors import CalmeError, FormulaError
+from calme._core.errors import CalmeError
 from calme._core.formula.parse import parse_formula
 from calme._distortion import checks as distortion_checks
 from calme._distortion.design import check_means, find_distortion
@@ -85,8 +86,7 @@ def lme(
     {'Intercept': 1..., 'x': ..., 'w': 0...}
     """
     parsed = parse_formula(formula, random)
-    if parsed.random is None:
-        raise FormulaError("calme.lme needs a random part, such as random='~ 1 | id'.")
+    check_accepted("lme", parsed)
     for_bins = {
         "bins": bins,
         "min_bin": min_bin,
@@ -109,7 +109,7 @@ def lme(
         raise CalmeError(
             f"se='{kind}' does not apply {situation}. Use se='{kinds[0]}'."
         )
-    options = fitting.Options(
+    options = fitting.MixedOptions(
         _options.flag("reml", reml),
         kind,
         entry.resampling(
@@ -118,9 +118,7 @@ def lme(
     )
 
     table, scope = entry.open_data(data)
-    extra = (
-        {} if occasion is None else {"occasion": scope.variable(occasion, "occasion=")}
-    )
+    extra = [] if occasion is None else [scope.variable(occasion, "occasion=")]
     design = build_design(parsed, table, scope, extra=extra)
     if parsed.confounder is None:
         return fitting.ordinary(design, options, scope.notes)
@@ -132,9 +130,7 @@ def lme(
         return fitting.by_curves(design, distortion, options, scope.notes, min_size)
     occasions = None
     if extra:
-        occasions = np.unique(
-            learn(extra["occasion"], design.frame)[1], return_inverse=True
-        )[1]
+        occasions = np.unique(learn(extra[0], design.frame)[1], return_inverse=True)[1]
     return fitting.by_bins(
         design,
         distortion,

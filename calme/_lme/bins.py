@@ -45,13 +45,13 @@ class BinnedMixed:
             return np.array([total(present * values) for values in self._statistics])
 
         def can_fit(sums: Array) -> Array:
-            subjects, rows, spare = sums[:3]
+            subjects, rows, df_resid = sums[:3]
             z_gram = batched.unpack_symmetric(sums[3:], q)
             x_gram = batched.unpack_symmetric(sums[3 + q * (q + 1) // 2 :], p)
             return (
                 (subjects > max(q, p - self.mixed.within_rank))
                 & (rows > p + q * (q + 1) // 2)
-                & (spare > self.mixed.within_rank)
+                & (df_resid > self.mixed.within_rank)
                 & has_full_rank(z_gram, rows)
                 & has_full_rank(x_gram, rows)
             )
@@ -76,21 +76,13 @@ class BinnedMixed:
         return MixedBinFits(averaging, fits.coefficients, fits.covariance, valid, fits)
 
     def precision_rows(self, fits: BinFits) -> Array:
-        """(rows, p) V⁻¹X for the standardised X, with the bins' typical Λ."""
+        """The product V⁻¹X for the standardised X, with the bins' typical Λ: (rows, p)."""
         assert isinstance(fits, MixedBinFits)
-        mixed, cov = self.mixed, fits.estimates.typical_relative_cov
-        q = len(cov)
-        shrunk = np.einsum(
-            "ab,bjn->ajn", cov, mixed.subjects.marginal_products(cov)[:q, q:-1]
-        )
-        codes = mixed.groups.codes
-        return mixed.fixed.x - sum(
-            mixed.z[:, [a]] * shrunk[a].T[codes] for a in range(q)
-        )
+        return self.mixed.precision_rows(fits.estimates.typical_relative_cov)[:-1].T
 
     @cached_property
     def _statistics(self) -> Array:
-        """(k, subjects) what `make_bins` adds up."""
+        """What `make_bins` adds up: (k, subjects)."""
         groups = self.data.groups
         products = [
             groups.cross_products(m) for m in (self.mixed.z, self.mixed.fixed.x)
@@ -99,7 +91,7 @@ class BinnedMixed:
             [
                 np.ones(len(groups)),
                 groups.sizes,
-                self.mixed.spare_rows,
+                self.mixed.df_resid,
                 *(gram[np.tril_indices(len(gram))] for gram in products),
             ]
         )

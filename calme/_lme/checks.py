@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.design.build import Design
+from calme._core.design.design import Design
 from calme._core.errors import CalmeError, ConvergenceError, DataError
 from calme._core.messages import Notes, listing
 from calme._core.numerics.mixed import MixedProblem
+from calme._core.outcomes.mixed import OrdinaryMixed
 from calme._core.results.random_effects import RandomEffects
 from calme._distortion.design import Distortion
-from calme._lme.estimators import AveragedMixed, OrdinaryMixed
+from calme._lme.estimators import AveragedMixed
 
 _BOUNDARY = (
     "The covariance of the subject effects is singular: a variance is 0, or a "
@@ -33,7 +34,7 @@ def checked_problem(design: Design, *, reml: bool) -> MixedProblem:
         diagonal=design.formula.random.diagonal,
         reml=reml,
     )
-    if not problem.spare_rows.any():
+    if not problem.df_resid.any():
         raise DataError(
             f"No subject in '{design.group}' has more rows than its effects "
             f"{listing(design.random.names)}, so these cannot be told from the "
@@ -58,7 +59,7 @@ def own_effects(design: Design, model: OrdinaryMixed, notes: Notes) -> RandomEff
     if singular:
         notes.add(_BOUNDARY)
     return RandomEffects(
-        design.matrices[1].names,
+        design.random_matrix.names,
         fit.cov_re[0],
         float(fit.scale[0]),
         model.effects(),
@@ -85,7 +86,7 @@ def rescaled_effects(
     sd = np.sqrt(np.diag(cov))
     singular = not sd.all() or np.linalg.eigvalsh(cov / np.outer(sd, sd))[0] < 1e-8
     return RandomEffects(
-        design.matrices[1].names,
+        design.random_matrix.names,
         cov,
         float(variances.scale[0]),
         model.effects(),
@@ -95,7 +96,7 @@ def rescaled_effects(
 
 
 def subject_confounder(design: Design, distortion: Distortion) -> Array | None:
-    """(rows,) each subject's mean confounder, if those means can be binned."""
+    """Each subject's mean confounder, if those means can be binned: (rows,)."""
     groups = design.sample.groups
     means = groups.means(distortion.u)
     if distortion.categorical and groups.varies(distortion.u).any():
@@ -117,9 +118,13 @@ def rescaling_sources(design: Design, distortion: Distortion) -> Array:
     """For each random column, the fixed column that is distorted in the same way."""
     fixed, random = design.matrices
     sources = []
-    for name, holds in zip(random.names, distortion.in_random, strict=True):
-        source = name if holds.any() else "Intercept"
-        if source not in fixed.names or holds.sum() > 1 or not fixed.terms.intercept:
+    for name, incidence in zip(random.names, distortion.in_random, strict=True):
+        source = name if incidence.any() else "Intercept"
+        if (
+            source not in fixed.names
+            or incidence.sum() > 1
+            or not fixed.terms.intercept
+        ):
             raise CalmeError(
                 f"rescale='coefficients' cannot rescale the random effect '{name}': it "
                 "needs a fixed intercept, and each distorted random column to be a "
@@ -136,7 +141,7 @@ def check_paper_rescaling(design: Design, model: AveragedMixed, notes: Notes) ->
         cov, scale = m.variances.cov_re[0], m.variances.scale
         return np.hstack([np.diag(cov), scale, np.square(m.effects()).mean(axis=0)])
 
-    names = design.matrices[1].names
+    names = design.random_matrix.names
     labels = [
         *(f"var({name})" for name in (*names, "Residual")),
         *(f"the subject effects of {name}" for name in names),

@@ -1,8 +1,4 @@
-"""Everything that a mixed model reports, for the data and for each resample.
-
-There are three estimators: the ordinary model, the bins, and the direct method. Each
-has `fit`, and `replicate`, which maps (r, subjects) counts to (r, statistics).
-"""
+"""Everything that the bins of a mixed model report, for the data and each resample."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,10 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.numerics.mixed import Batch, MixedEstimates, MixedProblem
-from calme._core.numerics.mixed.packing import pack_variances
-from calme._core.outcomes.least_squares import inverse_gram
-from calme._distortion import direct
+from calme._core.numerics.mixed import Batch, MixedProblem
+from calme._core.outcomes.mixed import mixed_statistics
 from calme._distortion.binning import BinRule
 from calme._distortion.curves import Curves, CurveSmoother
 from calme._lme import rescaling
@@ -23,71 +17,6 @@ from calme._lme.bins import BinnedMixed, MixedBinFits
 #: The two-point multipliers of the wild bootstrap, with mean 0 and variance 1.
 _LOW, _HIGH = (1 - np.sqrt(5)) / 2, (1 + np.sqrt(5)) / 2
 _CHANCE_OF_LOW = _HIGH / np.sqrt(5)
-
-
-def _statistics(
-    coefficients: Array, cov_re: Array, scale: Array, valid: Array, diagonal: bool
-) -> Array:
-    rows = np.hstack([coefficients, pack_variances(cov_re, scale, diagonal=diagonal)])
-    return np.where(valid[:, None], rows, np.nan)
-
-
-@dataclass(frozen=True, eq=False)
-class OrdinaryMixed:
-    problem: MixedProblem
-    fit: MixedEstimates
-
-    @classmethod
-    def of(cls, problem: MixedProblem) -> "OrdinaryMixed":
-        return cls(problem, problem.fit())
-
-    def effects(self) -> Array:
-        fit = self.fit
-        return self.problem.effects(fit.coefficients[0], fit.cov_re[0], fit.scale[0])
-
-    def replicate(self, counts: Array) -> Array:
-        problem = self.problem
-        labels = np.broadcast_to(np.arange(len(counts))[:, None], counts.shape)
-        fits = problem.refit(Batch.from_labels(labels, counts), self.fit)
-        inverse = inverse_gram(problem.fixed.x.T[None], counts[:, problem.groups.codes])
-        valid = fits.converged & np.isfinite(inverse[:, 0, 0])
-        return _statistics(
-            fits.coefficients, fits.cov_re, fits.scale, valid, problem.diagonal
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class DirectMixed:
-    smoother: CurveSmoother
-    restored: OrdinaryMixed  #: the ordinary model of the restored data
-
-    def replicate(self, counts: Array) -> Array:
-        row_counts = counts[:, self.smoother.data.groups.codes]
-        restoration = direct.restore(self.smoother, row_counts)
-        valid = np.isfinite(restoration.coefficients.sum(axis=1))
-        original = self.restored.problem
-        q, p = original.subjects.q, restoration.x.shape[1]
-        beta, cov, scale = (
-            np.zeros((len(counts), p)),
-            np.zeros((len(counts), q, q)),
-            np.zeros(len(counts)),
-        )
-        if valid.any():
-            problem, batch = direct.stack_mixed(
-                self.smoother,
-                restoration,
-                counts * valid[:, None],
-                diagonal=original.diagonal,
-                reml=original.reml,
-            )
-            fits = problem.refit(batch, self.restored.fit)
-            beta[valid], cov[valid], scale[valid] = (
-                fits.coefficients,
-                fits.cov_re,
-                fits.scale,
-            )
-            valid[valid] = fits.converged
-        return _statistics(beta, cov, scale, valid, original.diagonal)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +38,10 @@ class AveragedMixed:
         return self._rescale(self.fit, self._once)
 
     def effects(self) -> Array:
-        """(subjects, q) from the restored data, or by the paper's equation 14."""
+        """Subject effects from the restored data, or by the paper's equation 14.
+
+        The shape is (subjects, q).
+        """
         data, original = self.binned.data, self.binned.mixed
         if self.sources is not None:
             ratio = (self.fit.average / self.fit.coefficients)[self.fit.bins.labels[0]]
@@ -185,6 +117,6 @@ class AveragedMixed:
 
     def _report(self, fits: MixedBinFits, variances: rescaling.Variances) -> Array:
         diagonal = self.binned.mixed.diagonal
-        return _statistics(
+        return mixed_statistics(
             fits.average, variances.cov_re, variances.scale, fits.valid, diagonal
         )

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from calme._core.arrays import Array
-from calme._core.design.build import Design
+from calme._core.design.design import Design
 from calme._core.inference.bootstrap import (
     Draws,
     Resampling,
     bootstrap,
     resample_subjects,
 )
+from calme._core.inference.stacking import chained_replicates
 from calme._core.messages import Notes
 from calme._core.numerics.mixed import MixedProblem
 from calme._core.results.coefficients import Coefficients
@@ -25,15 +25,14 @@ from calme._distortion.binning import BinRule
 from calme._distortion.curves import CurveSmoother, subject_means
 from calme._distortion.design import Distortion
 from calme._distortion.restored import check_curves
-from calme._lm import inference
-from calme._lme import checks
+from calme._lme import checks, inference
 from calme._lme.bins import BinnedMixed
-from calme._lme.estimators import AveragedMixed, DirectMixed
+from calme._lme.estimators import AveragedMixed
 from calme._lme.results import AdjustedMixedFit, MixedFit
 
 
 @dataclass(frozen=True)
-class Options:
+class MixedOptions:
     reml: bool
     se: str
     resampling: Resampling
@@ -43,7 +42,7 @@ class Options:
         return "REML" if self.reml else "ML"
 
 
-def ordinary(design: Design, options: Options, notes: Notes) -> MixedFit:
+def ordinary(design: Design, options: MixedOptions, notes: Notes) -> MixedFit:
     return _ordinary_fit(
         design, checks.checked_problem(design, reml=options.reml), options, notes
     )
@@ -52,7 +51,7 @@ def ordinary(design: Design, options: Options, notes: Notes) -> MixedFit:
 def by_bins(
     design: Design,
     distortion: Distortion,
-    options: Options,
+    options: MixedOptions,
     notes: Notes,
     *,
     bins: distortion_checks.BinsOption,
@@ -125,7 +124,7 @@ def by_bins(
 def by_curves(
     design: Design,
     distortion: Distortion,
-    options: Options,
+    options: MixedOptions,
     notes: Notes,
     min_size: int,
 ) -> AdjustedMixedFit:
@@ -140,17 +139,24 @@ def by_curves(
     restoration = distortion_checks.restore_directly(
         smoother, design, distortion, notes
     )
-    restored, _ = direct.stack_mixed(
-        smoother,
-        restoration,
-        np.ones((1, subjects)),
+    correction, groups = direct.DirectCorrection(smoother), design.sample.groups
+    own = correction.columns(restoration)
+    restored = MixedProblem.of(
+        own.x[0].T,
+        own.z[0].T,
+        own.y[0],
+        groups,
         diagonal=problem.diagonal,
         reml=options.reml,
     )
     model = checks.converged_fit(design, restored)
     random = checks.own_effects(design, model, notes)
     draws = _resample(
-        DirectMixed(smoother, model).replicate, design, options, notes, by_row=True
+        partial(chained_replicates, correction, model, groups),
+        design,
+        options,
+        notes,
+        by_row=True,
     )
 
     binned, rule = None, BinRule(1, min_size)
@@ -191,13 +197,13 @@ def by_curves(
 
 
 def _ordinary_fit(
-    design: Design, problem: MixedProblem, options: Options, notes: Notes
+    design: Design, problem: MixedProblem, options: MixedOptions, notes: Notes
 ) -> MixedFit:
     model = checks.converged_fit(design, problem)
     fit, random = model.fit, checks.own_effects(design, model, notes)
     covariance, draws = fit.covariance[0], None
     if options.se == "sandwich":
-        covariance = inference.mixed_sandwich(problem, fit)
+        covariance = model.sandwich()
     elif options.se == "bootstrap":
         draws = _resample(model.replicate, design, options, notes, by_row=True)
     return MixedFit(
@@ -212,7 +218,7 @@ def _ordinary_fit(
 
 
 def _unadjusted(
-    design: Design, problem: MixedProblem, options: Options, notes: Notes
+    design: Design, problem: MixedProblem, options: MixedOptions, notes: Notes
 ) -> MixedFit:
     return _ordinary_fit(
         design, problem, replace(options, se="model"), notes.quiet_copy()
@@ -225,7 +231,7 @@ def _common(
     covariance: Array,
     random: RandomEffects,
     draws: Draws | None,
-    options: Options,
+    options: MixedOptions,
     notes: Notes,
 ) -> dict[str, Any]:
     """The fields of every mixed fit. A bootstrap overrides ``covariance``."""
@@ -245,7 +251,7 @@ def _common(
 def _resample(
     replicate: Callable[[Array], Array],
     design: Design,
-    options: Options,
+    options: MixedOptions,
     notes: Notes,
     *,
     by_row: bool,

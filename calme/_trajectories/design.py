@@ -11,14 +11,15 @@ import pandas as pd
 
 from calme._core.arrays import Array
 from calme._core.design.build import refuse_as_predictor
-from calme._core.design.checks import check_matrix
+from calme._core.design.checks import check_matrix, check_varies
+from calme._core.design.design import Design
 from calme._core.design.frame import Frame, model_frame
-from calme._core.design.matrices import Matrix, build_matrix
+from calme._core.design.matrices import build_matrix
 from calme._core.design.ordering import order_rows
-from calme._core.design.response import Family, family_response
+from calme._core.design.response import learn_response
 from calme._core.design.sample import Sample
-from calme._core.design.variables import learn
 from calme._core.errors import DataError, FormulaError
+from calme._core.families import Family
 from calme._core.formula.expressions import Expression
 from calme._core.formula.parse import Formula
 from calme._core.formula.scope import Scope
@@ -29,17 +30,11 @@ from calme._trajectories.linking import Link, link_tables, report_dropped
 from calme._trajectories.visits import Longitudinal, Visits
 
 
-@dataclass(frozen=True, eq=False)
-class JointDesign:
-    """Checked arrays. Subjects are in the order of ``visits``."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointDesign(Design):
+    """The endpoint's design, with one row for each subject in the order of ``visits``."""
 
-    formula: Formula
     longitudinal: Longitudinal
-    family: Family
-    response: Expression
-    levels: tuple[object, ...]  #: of a binomial response; the second is the event
-    y: Array  #: (n,)
-    covariates: Matrix  #: Z, (n, p)
     visits: Visits
     group: str  #: the subject column of ``data``
     row_subjects: pd.Series  #: the subject's position, for each used row of ``data``
@@ -47,17 +42,17 @@ class JointDesign:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.covariates.names + self.visits.names
+        return self.fixed.names + self.visits.names
 
     @property
     def columns(self) -> Array:
-        """(n, p + q) Z and x̂."""
-        return np.column_stack([self.covariates.values, self.visits.features])
+        """The covariates beside the fitted features x̂: (n, p + q)."""
+        return np.column_stack([self.fixed.values, self.visits.features])
 
     def resampling_order(self) -> Array:
-        """(n,) the subjects by their data alone, even when trajectories are tied."""
+        """The subjects by their data alone, even when trajectories are tied: (n,)."""
         n = len(self.y)
-        return order_rows([self.y, *self.covariates.values.T, np.arange(n)], n)[0]
+        return order_rows([self.y, *self.fixed.values.T, np.arange(n)], n)[0]
 
 
 def build_joint_design(
@@ -77,13 +72,12 @@ def build_joint_design(
     group = model.group if joined else _subject_column(model.group, scope)
     response = scope.variable(formula.response, "response")
     reserved = [response, scope.variable(group, "subject column=")]
-    terms = expand_terms(
-        formula.fixed, scope, reserved=reserved + model.variables * joined
-    )
+    of_visits = model.variables if joined else []
+    terms = expand_terms(formula.fixed, scope, reserved=reserved + of_visits)
     refuse_as_predictor(response, "response", terms)
     own = [response, *terms.variables]
 
-    rows = model_frame(table, own + model.variables * joined, notes, group=group)
+    rows = model_frame(table, own + of_visits, notes, group=group)
     _check_constant(rows, own, response)
     visit_rows = rows
     if not joined:
@@ -96,20 +90,21 @@ def build_joint_design(
     _check_enough(
         len(visits.ids), len(visits.names) + terms.intercept + len(terms.products)
     )
-    y = family_response(response, subjects, family, notes)
-    endpoint, used = learn(response, subjects)[0], row_subjects >= 0
+    endpoint, y = learn_response(response, subjects, family, notes, weighted=False)
+    check_varies(y, response.label, "response")
+    used = row_subjects >= 0
     design = JointDesign(
-        formula,
-        model,
-        family,
-        response,
-        endpoint.levels or ((False, True) if endpoint.kind == "boolean" else (0, 1)),
-        y,
-        build_matrix(terms, subjects),
-        visits,
-        group,
-        pd.Series(row_subjects[used], index=table.index[used]),
-        link.subjects - len(y),
+        formula=formula,
+        family=family,
+        frame=subjects,
+        response=endpoint,
+        y=y,
+        fixed=build_matrix(terms, subjects),
+        longitudinal=model,
+        visits=visits,
+        group=group,
+        row_subjects=pd.Series(row_subjects[used], index=table.index[used]),
+        dropped=link.subjects - len(y),
     )
     _check_design(design)
     return design
@@ -209,7 +204,7 @@ def _check_enough(subjects: int, coefficients: int) -> None:
 
 
 def _check_design(design: JointDesign) -> None:
-    shared = set(design.covariates.names) & set(design.visits.names)
+    shared = set(design.fixed.names) & set(design.visits.names)
     if shared:
         raise FormulaError(
             f"Two coefficients would be named {listing(sorted(shared))}. Rename the column."

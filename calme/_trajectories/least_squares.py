@@ -39,26 +39,26 @@ class Trajectories:
 
     @property
     def rss(self) -> Array:
-        """(n,) each subject's residual sum of squares."""
+        """Each subject's residual sum of squares: (n,)."""
         return self.groups.sums(self.residuals**2)
 
     @property
-    def spare(self) -> Array:
-        """(n,) each subject's residual degrees of freedom."""
+    def df_resid(self) -> Array:
+        """Each subject's residual degrees of freedom: (n,)."""
         return self.groups.sizes - len(self.features)
 
     @property
     def error_variance(self) -> float:
         """The pooled residual mean square."""
-        return float(self.residuals @ self.residuals / self.spare.sum())
+        return float(self.residuals @ self.residuals / self.df_resid.sum())
 
     @property
     def imprecision(self) -> Array:
-        """(n,) tr(A · mean D'D) over its median: 1 for a typical pattern of visits."""
+        """tr(A · mean D'D) over its median: 1 for a typical pattern of visits: (n,)."""
         traces = np.einsum("ijn,ij->n", self.inverse_gram, self.design.T @ self.design)
         return traces / np.median(traces)
 
 
 def along_rows(design: Array, features: Array, groups: Groups) -> Array:
-    """(rows,) the trajectories that have the (q, n) ``features``."""
+    """The trajectories that have the (q, n) ``features``: (rows,)."""
     return np.einsum("rj,jr->r", design, features.take(groups.codes, axis=1))

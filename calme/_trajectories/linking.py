@@ -29,7 +29,7 @@ class Link:
         return self.of_visits >= 0
 
     def row_positions(self, visits: Sample) -> Array:
-        """(rows of data,) each one's position among the subjects of ``visits``, or -1."""
+        """Each one's position among the subjects of ``visits``, or -1: (rows of data,)."""
         first_visits = np.flatnonzero(visits.used)[visits.order[visits.groups.starts]]
         position = np.full(self.subjects + 1, -1)
         position[self.of_visits[first_visits]] = np.arange(len(first_visits))

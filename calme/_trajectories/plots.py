@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.report import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +24,7 @@ class Bundle:
 
 def plot_trajectories(
     bundles: Sequence[Bundle], time: str, marker: str, ax: Any = None
-) -> Any:
+) -> "Figure":
     """Some subjects' measurements as thin lines, under each group's mean trajectory."""
     from matplotlib.collections import LineCollection
 
@@ -41,7 +44,7 @@ def plot_trajectories(
 
 def plot_features(
     features: Array, names: Sequence[str], y: Array, response: str, ax: Any = None
-) -> Any:
+) -> "Figure":
     """The endpoint against each of the (n, q) ``features``."""
     if ax is not None:
         features, names = features[:, :1], names[:1]

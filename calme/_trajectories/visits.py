@@ -94,7 +94,7 @@ class Visits:
 
     @property
     def features(self) -> Array:
-        """(n, q) x̂ in the user's units."""
+        """The fitted features x̂ in the user's units: (n, q)."""
         return (self.basis @ self.lines.features).T
 
     @property
@@ -113,7 +113,7 @@ class Visits:
     def check_error_variance(self) -> None:
         """Refuse a marker whose measurement error cannot be estimated."""
         label, q = self.marker.label, len(self.basis)
-        if not self.lines.spare.any():
+        if not self.lines.df_resid.any():
             raise DataError(
                 f"No subject has more visits than the {q} that fix its trajectory, so "
                 f"the error variance of '{label}' cannot be estimated. Use fewer terms "

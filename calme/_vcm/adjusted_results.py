@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from calme._distortion.design import Distortion
 from calme._distortion.local_linear import LocalCoefficients
 from calme._vcm.direct import Restorer
 from calme._vcm.results import VaryingFit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -115,7 +118,7 @@ class AdjustedVaryingFit(VaryingFit):
         return self._curves
 
     def _observed(self, x: Array, times: Array, u: Array) -> Array:
-        """(rows,) predictions from (rows, p) observed predictors."""
+        """Predictions from (rows, p) observed predictors: (rows,)."""
         steps = self._steps
         if self._local is None:
             latent = self._curves.restore(x, self._data.in_x, u)[0] * steps.at(times)
@@ -136,7 +139,7 @@ class AdjustedVaryingFit(VaryingFit):
     def _plot_kinds(self) -> list[str]:
         return [*super()._plot_kinds(), "distortions"]
 
-    def _other_plot(self, kind: str, ax: Any) -> Any:
+    def _other_plot(self, kind: str, ax: Any) -> "Figure":
         if kind == "distortions":
             return distortion_plots.distortions(self.distortions(), self._data.u, ax)
         return super()._other_plot(kind, ax)

@@ -10,8 +10,9 @@ from calme._core import entry
 from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.data.tables import Data
+from calme._core.design.accepts import check_accepted
 from calme._core.design.build import build_design
-from calme._core.errors import CalmeError, FormulaError
+from calme._core.errors import CalmeError
 from calme._core.formula.parse import parse_formula
 from calme._core.messages import listing
 from calme._distortion.design import find_distortion
@@ -93,11 +94,7 @@ def vcm(
     3       feed  8.0      0.29
     """
     parsed = parse_formula(formula)
-    if parsed.random:
-        raise FormulaError(
-            "calme.vcm takes no random part. Name the subjects in group=: the bootstrap "
-            "allows for the correlation of their rows."
-        )
+    check_accepted("vcm", parsed)
     if parsed.confounder is None:
         _options.refuse(
             "without a confounder (y ~ x | confounder)",
@@ -113,9 +110,9 @@ def vcm(
 
     table, scope = entry.open_data(data)
     expression, notes = scope.variable(time, "time="), scope.notes
-    design = build_design(parsed, table, scope, group=group, extra={"time": expression})
+    design = build_design(parsed, table, scope, group=group, extra=[expression])
     variable, times = checks.read_time(expression, design)
-    setting = fitting.Setting(
+    setting = fitting.VaryingSetting(
         design,
         variable,
         times,

@@ -3,8 +3,9 @@
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.design.build import Design, refuse_as_predictor
+from calme._core.design.build import refuse_as_predictor
 from calme._core.design.checks import check_matrix, check_varies
+from calme._core.design.design import Design
 from calme._core.design.variables import Variable, learn_numbers
 from calme._core.errors import DataError, FormulaError
 from calme._core.formula.expressions import Expression
@@ -26,9 +27,9 @@ _MOST_LISTED = 6
 def read_time(expression: Expression, design: Design) -> tuple[Variable, Array]:
     """The time and its (rows,) values."""
     refuse_as_predictor(expression, "time", design.fixed.terms)
-    roles = {"response": design.response.expression, "confounder": design.confounder}
-    for role, other in roles.items():
-        if expression == other:
+    roles = {"response": [design.response.expression], "confounder": design.confounders}
+    for role, others in roles.items():
+        if expression in others:
             raise FormulaError(f"'{expression.label}' is both the time and the {role}.")
     variable, values = learn_numbers(expression, design.frame, "time")
     check_varies(values, expression.label, "time")
@@ -66,7 +67,7 @@ def fittable_groups(
     u: Array | None,
     least: int,
 ) -> Array:
-    """(T,) True where step 1 can be done; there must be ``least`` such times.
+    """True where step 1 can be done; there must be ``least`` such times: (T,).
 
     ``u`` is the confounder, if step 1 fits lines along it.
     """
@@ -109,7 +110,9 @@ def fittable_groups(
 def _too_few_times(
     groups: TimeGroups, kept: Array, causes: str, name: str, subjects: int, least: int
 ) -> DataError:
-    needs = f"a curve needs {least}" + " (or 3, with time_bandwidth=)" * (least > 3)
+    needs = f"a curve needs {least}" + (
+        " (or 3, with time_bandwidth=)" if least > 3 else ""
+    )
     if len(groups) >= least:
         return DataError(
             f"Too few times: the model can be fitted at {kept.sum():,} of the "
@@ -168,7 +171,7 @@ def _times(name: str, times: Array) -> str:
     """``week = 1, 2, 5``, cut short."""
     more = len(times) - _MOST_LISTED
     listed = ", ".join(f"{time:g}" for time in times[:_MOST_LISTED])
-    return f"{name} = {listed}" + f" and {more:,} more" * (more > 0)
+    return f"{name} = {listed}" + (f" and {more:,} more" if more > 0 else "")
 
 
 def note_oversmoothing(bands: Bands, design: Design, notes: Notes) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.design.build import Design
+from calme._core.design.design import Design
 from calme._core.design.variables import Variable
 from calme._core.inference.bootstrap import Draws, Resampling, resample_subjects
 from calme._core.messages import Notes
@@ -18,7 +18,7 @@ from calme._distortion.design import Distortion
 from calme._vcm import checks, raw_estimates
 from calme._vcm.adjusted_results import AdjustedVaryingFit
 from calme._vcm.raw_estimates import RawEstimates
-from calme._vcm.results import TwoSteps, VaryingFit
+from calme._vcm.results import SmoothedEstimates, VaryingFit
 from calme._vcm.smoothing import TimeSmoother, bandwidths_by_cv
 from calme._vcm.time_groups import TimeGroups
 
@@ -29,7 +29,7 @@ _NUMBERS_PER_ROW = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class VaryingSetting:
     """What the adjusted and the unadjusted fit have in common."""
 
     design: Design
@@ -47,7 +47,7 @@ class Setting:
         )
 
 
-def ordinary(setting: Setting, notes: Notes) -> VaryingFit:
+def ordinary(setting: VaryingSetting, notes: Notes) -> VaryingFit:
     """Fan and Zhang's fit."""
     design, kept = setting.design, setting.fittable(notes)
     raw = raw_estimates.by_least_squares(design, setting.groups.keep(kept))
@@ -59,7 +59,7 @@ def ordinary(setting: Setting, notes: Notes) -> VaryingFit:
 
 
 def adjusted(
-    setting: Setting,
+    setting: VaryingSetting,
     distortion: Distortion,
     notes: Notes,
     *,
@@ -96,13 +96,15 @@ def adjusted(
     )
 
 
-def _unadjusted(setting: Setting, notes: Notes, *, bootstrap: bool) -> VaryingFit:
+def _unadjusted(
+    setting: VaryingSetting, notes: Notes, *, bootstrap: bool
+) -> VaryingFit:
     chosen = setting if bootstrap else replace(setting, resampling=None)
     return ordinary(chosen, notes.quiet_copy())
 
 
 def _finish(
-    setting: Setting, kept: Array, raw: RawEstimates, notes: Notes
+    setting: VaryingSetting, kept: Array, raw: RawEstimates, notes: Notes
 ) -> dict[str, Any]:
     """Step 2 and the bootstrap, as the fields of a `VaryingFit`."""
     times, weights = setting.groups.keep(kept), np.ones_like(raw.coefficients)
@@ -112,7 +114,7 @@ def _finish(
     if bandwidths is None:
         bandwidths = bandwidths_by_cv(times.time, raw.coefficients, weights)
     draws = _bootstrap(setting, times, raw, notes)
-    steps = TwoSteps(
+    steps = SmoothedEstimates(
         description=raw.description,
         time=setting.time,
         times=setting.times,
@@ -135,7 +137,7 @@ def _finish(
 
 
 def _bootstrap(
-    setting: Setting, times: TimeGroups, raw: RawEstimates, notes: Notes
+    setting: VaryingSetting, times: TimeGroups, raw: RawEstimates, notes: Notes
 ) -> Draws | None:
     """Replicates of the raw estimates, each flattened from (p, T)."""
     if setting.resampling is None:

@@ -32,11 +32,11 @@ class Bands:
     span: tuple[float, float]  #: the first and last time in the data
 
     def errors(self, at: Array) -> Array:
-        """(p, points) the standard errors of the estimates."""
+        """The standard errors of the estimates: (p, points)."""
         return _spread(self.smoother.smooth(self.replicates, at))
 
     def limits(self, at: Array, estimate: Array, alpha: float) -> Array:
-        """(5, p, points) the SE, and the two ends of the interval and of the band."""
+        """The SE, and the two ends of the interval and of the band: (5, p, points)."""
         multiple = self._band_multiple(alpha)[:, None]
         blocks = np.array_split(at, -(-len(at) // _BLOCK))
         error, low, high, band_low, band_high = np.concatenate(
@@ -47,7 +47,7 @@ class Bands:
         return np.array([error, low, high, *band])
 
     def stretched(self, alpha: float) -> Array:
-        """(p, T) True at the times whose interval had to be stretched to the estimate."""
+        """True at the times whose interval had to be stretched to the estimate: (p, T)."""
         at = self.smoother.times
         estimate, draws = self.smoother.smooth(self.raw, at), self._reference(at)[1]
         low, high = _interval(draws, alpha)
@@ -60,7 +60,7 @@ class Bands:
         return np.array([self.errors(at), low, high, centre - margin, centre + margin])
 
     def _band_multiple(self, alpha: float) -> Array:
-        """(p,) c"""
+        """The multiple of the SE that gives a simultaneous band: (p,)."""
         grid = np.append(self.smoother.times, np.linspace(*self.span, _GRID_POINTS))
         centre, draws = self._reference(grid)
         spread = _spread(draws)

@@ -34,11 +34,11 @@ class LeastSquaresByTime:
 
     @property
     def variance_factors(self) -> Array:
-        """(p, T) the diagonals of the inverses of X'X."""
+        """The diagonals of the inverses of X'X: (p, T)."""
         return (self.bases**2).sum(axis=2).T / self.times.sizes
 
     def refit(self, x: Array, y: Array, counts: Array) -> tuple[Array, Array]:
-        """(r, p, T) coefficients, and (r,) the number of times that are singular.
+        """The (r, p, T) coefficients, and (r,) the number of times that are singular.
 
         ``x`` is (r or 1, p, n), ``y`` is (r or 1, n), and ``counts`` is (r, n).
         """

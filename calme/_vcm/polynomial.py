@@ -6,7 +6,7 @@ from calme._core.arrays import Array
 
 
 def polynomial_weights(offsets: Array, weights: Array, degree: int) -> Array:
-    """(..., n) l, such that l'y is the height at offset 0 of a weighted polynomial fit.
+    """Weights l, such that l'y is the height at offset 0 of a polynomial fit: (..., n).
 
     Both arguments are (..., n), and more than ``degree`` weights must be positive.
     The sum runs over orthogonal polynomials, which stay accurate where the normal

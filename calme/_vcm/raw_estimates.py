@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.design.build import Design
+from calme._core.design.design import Design
 from calme._core.messages import Notes
 from calme._distortion import checks as distortion_checks
 from calme._distortion import local_checks

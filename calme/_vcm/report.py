@@ -6,7 +6,7 @@ adjusted fit, ``role`` and ``unadjusted``. The limits are NaN without a bootstra
 """
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ import pandas as pd
 from calme._core.arrays import Array
 from calme._core.report import canvas, numbers
 from calme._core.report.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_TIMES = 6
 _HEADINGS = {
@@ -46,7 +49,7 @@ def describe_times(groups: pd.DataFrame) -> str:
     """``11 values of week, from 2 to 12, with 69 to 72 subjects each``."""
     kind = "groups" if (groups["lower"] < groups["upper"]).any() else "values"
     fewest, most = groups["subjects"].min(), groups["subjects"].max()
-    subjects = f"{fewest:,}" + f" to {most:,}" * int(most > fewest)
+    subjects = f"{fewest:,} to {most:,}" if most > fewest else f"{fewest:,}"
     return (
         f"{len(groups):,} {kind} of {groups.index.name}, from {groups['lower'].min():g} "
         f"to {groups['upper'].max():g}, with {subjects} subjects each"
@@ -77,7 +80,9 @@ def curve_tables(curves: pd.DataFrame, time: str) -> list[Table]:
     return tables
 
 
-def plot_curves(curves: pd.DataFrame, raw: pd.DataFrame, alpha: float, ax: Any) -> Any:
+def plot_curves(
+    curves: pd.DataFrame, raw: pd.DataFrame, alpha: float, ax: Any
+) -> "Figure":
     """A panel for each column of ``raw``, which is indexed by time."""
     figure, axes = canvas.panels(raw.shape[1], ax)
     for panel, term in zip(axes, raw, strict=True):

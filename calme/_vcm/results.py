@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.data.tables import Data, as_table
-from calme._core.design.build import Design
+from calme._core.design.design import Design
 from calme._core.design.frame import Frame, prediction_frame
 from calme._core.design.ranges import within
 from calme._core.design.variables import Variable
@@ -25,12 +25,15 @@ from calme._vcm.inference import Bands
 from calme._vcm.smoothing import TimeSmoother
 from calme._vcm.time_groups import TimeGroups
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _LIMITS = ("std_error", "conf_low", "conf_high", "band_low", "band_high")
 _PLOT_POINTS = 101
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TwoSteps:
+class SmoothedEstimates:
     """The raw estimates, and the smoother that makes curves of them."""
 
     description: str  #: step 1, in the summary's words
@@ -48,7 +51,7 @@ class TwoSteps:
         return float(self.groups.lower[0]), float(self.groups.upper[-1])
 
     def at(self, times: Array) -> Array:
-        """(p, points) the curves."""
+        """The curves: (p, points)."""
         distinct, place = np.unique(times, return_inverse=True)
         return self.smoother.smooth(self.raw, distinct)[:, place]
 
@@ -63,7 +66,7 @@ class VaryingFit(Fit):
     """Coefficients that are smooth functions of time."""
 
     _design: Design
-    _steps: TwoSteps
+    _steps: SmoothedEstimates
 
     @property
     def params(self) -> pd.DataFrame:
@@ -168,7 +171,7 @@ class VaryingFit(Fit):
         term: str | None = None,
         alpha: float = 0.05,
         ax: Any = None,
-    ) -> Any:
+    ) -> "Figure":
         """Draw the fit, and return the figure.
 
         Parameters
@@ -202,7 +205,7 @@ class VaryingFit(Fit):
 
     @cached_property
     def _fitted(self) -> Array:
-        """(rows,) in model order."""
+        """The fitted values, in model order: (rows,)."""
         steps = self._steps
         return (self._design.fixed.values.T * steps.at(steps.times)).sum(axis=0)
 
@@ -238,7 +241,7 @@ class VaryingFit(Fit):
     def _plot_kinds(self) -> list[str]:
         return ["coefficients", "residuals"]
 
-    def _other_plot(self, kind: str, ax: Any) -> Any:
+    def _other_plot(self, kind: str, ax: Any) -> "Figure":
         return plot_residuals(self._fitted, self._design.y - self._fitted, ax)
 
     def _with_unadjusted(self, times: Array, alpha: float) -> pd.DataFrame:

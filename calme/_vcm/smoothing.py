@@ -31,12 +31,12 @@ class TimeSmoother:
     bandwidths: Array  #: (p,) b
 
     def matrices(self, at: Array, degree: int = 1) -> Array:
-        """(p, points, T) the weight of each raw estimate in each curve.
+        """The weight of each raw estimate in each curve: (p, points, T).
 
         A window widens until it holds the times that the polynomial needs.
         """
-        reach = kernels.neighbour_distance(self.times, at, degree + 1)
-        width = np.maximum(self.bandwidths[:, None], _MARGIN * reach)
+        radius = kernels.neighbour_distance(self.times, at, degree + 1)
+        width = np.maximum(self.bandwidths[:, None], _MARGIN * radius)
         offsets = self.times - at[:, None]
         kernel = kernels.epanechnikov(offsets / width[..., None])
         return polynomial_weights(
@@ -44,7 +44,7 @@ class TimeSmoother:
         )
 
     def smooth(self, raw: Array, at: Array, degree: int = 1) -> Array:
-        """(..., p, points) curves from (..., p, T) raw estimates."""
+        """Curves from (..., p, T) raw estimates: (..., p, points)."""
         by_term = raw.reshape(-1, *self.weights.shape).swapaxes(0, 1)
         curves = np.empty((*by_term.shape[:2], len(at)))
         for block in self.blocks(len(at)):
@@ -59,7 +59,7 @@ class TimeSmoother:
 
 
 def bandwidths_by_cv(times: Array, raw: Array, weights: Array) -> Array:
-    """(p,) the b with the least v-weighted error when one time is left out.
+    """The b with the least v-weighted error when one time is left out: (p,).
 
     ``raw`` and ``weights`` are (p, T). A bandwidth is passed over if it leaves some time
     fewer than two others; with four times or more, the widest never does.

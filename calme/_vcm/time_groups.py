@@ -66,7 +66,7 @@ def group_times(time: Array, subject: Array, min_subjects: int) -> TimeGroups:
 
 
 def _previous_rows(subject: Array) -> Array:
-    """(n,) the last earlier row of the same subject, or -1."""
+    """The last earlier row of the same subject, or -1: (n,)."""
     order = np.argsort(subject, kind="stable")
     previous = np.full(len(subject), -1)
     previous[order[1:]] = np.where(np.diff(subject[order]) == 0, order[:-1], -1)

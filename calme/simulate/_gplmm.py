@@ -7,7 +7,7 @@ import pandas as pd
 
 from calme._core import options as _options
 from calme._core.arrays import Array
-from calme._core.families.family import Quasi
+from calme._core.families import read_family
 
 
 def partially_linear(
@@ -71,7 +71,7 @@ def partially_linear(
     size = 0.5 if family == "poisson" else 1.0
     slope, curve = 1.85 * size, (waves[0] + 2 * waves[1]) * size
     own = curve + (rng.normal(0, curve_sd, (2, n, 1)) * waves).sum(axis=0)
-    mean = Quasi(family).mean(x * (slope + rng.normal(0, slope_sd, (n, 1))) + own)
+    mean = read_family(family).mean(x * (slope + rng.normal(0, slope_sd, (n, 1))) + own)
     y: Array
     if family == "binomial":
         y = rng.binomial(1, mean)

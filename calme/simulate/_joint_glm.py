@@ -8,8 +8,8 @@ from scipy import special
 
 from calme._core import options as _options
 from calme._core.arrays import Array
-from calme._core.design.response import read_family
 from calme._core.errors import CalmeError
+from calme._core.families import read_family
 
 Case = Literal["normal", "bimodal", "skewed", "t", "a", "b", "c", "d"]
 
@@ -94,7 +94,7 @@ def joint(
 
 
 def _centred_features(case: str, n: int, rng: np.random.Generator) -> Array:
-    """(n, 2) with mean zero and the same covariance in every case."""
+    """Features with mean zero and the same covariance in every case: (n, 2)."""
 
     def normal(covariance: Array) -> Array:
         return rng.standard_normal((n, 2)) @ np.linalg.cholesky(covariance).T

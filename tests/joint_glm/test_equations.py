@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import calme
+from calme._core.families import read_family
 from calme._core.numerics.groups import Groups
 from calme._joint_glm import scores
 from calme._joint_glm.calibration import Calibrated, Population
@@ -26,7 +27,7 @@ def problem_of(family, n=150, case="normal"):
     lines = Trajectories.fit(design, data["w"].to_numpy(), groups)
     y = data["y"].to_numpy(float)[groups.starts]
     z = np.column_stack([np.ones(len(y)), np.random.default_rng(1).normal(size=len(y))])
-    return JointProblem.of(family, y, z, lines), data.attrs["truth"]
+    return JointProblem.of(read_family(family), y, z, lines), data.attrs["truth"]
 
 
 def point(family):
@@ -64,7 +65,9 @@ def test_stacked_jacobian_of_each_calibration(family, method):
         theta, alpha = parameters[:-8], parameters[-8:]
         omega = alpha[[[4, 5], [5, 6]]]
         population = Population(alpha[:4].reshape(2, 2), omega, alpha[7])
-        features = Calibrated(population, cohort.z, cohort.x, cohort.inverse_gram)
+        features = Calibrated(
+            population, cohort.covariates, cohort.x, cohort.inverse_gram
+        )
         return features.stacked_system(CALIBRATED[method], cohort, theta)
 
     at = np.append(theta, [0.1, -0.2, 0.3, 0.05, 0.9, 0.2, 0.7, 1.1])
@@ -113,12 +116,14 @@ def test_sufficiency_score_is_the_derivative_of_the_conditional_likelihood(famil
         def joint(y):
             dw = statistic - y[..., None] * variance * slopes / phi
             squares = np.einsum("...ni,ijn,...nj->...n", dw, cohort.inverse_gram, dw)
-            return log_density(family, y, beta @ cohort.z, phi) - squares / (
+            return log_density(family, y, beta @ cohort.covariates, phi) - squares / (
                 2 * variance
             )
 
         total = special.logsumexp(joint(support[:, None]), axis=0)
-        residuals = -cohort.spare / 2 * np.log(variance) - cohort.rss / (2 * variance)
+        residuals = -cohort.df_resid / 2 * np.log(variance) - cohort.rss / (
+            2 * variance
+        )
         return joint(cohort.y) - total + residuals
 
     analytic = conditioned_system(scores.sufficiency, cohort, at).scores
@@ -130,7 +135,11 @@ def test_refined_score_is_the_derivative_of_its_likelihood():
 
     def log_likelihood(beta):
         spread = np.einsum("i,ijn,j->n", beta[2:], cohort.inverse_gram, beta[2:])
-        eta = beta @ np.vstack([cohort.z, cohort.x]) / np.sqrt(1 + spread / 1.70044**2)
+        eta = (
+            beta
+            @ np.vstack([cohort.covariates, cohort.x])
+            / np.sqrt(1 + spread / 1.70044**2)
+        )
         return log_density("binomial", cohort.y, eta, 1)
 
     endpoint = EndpointEquations(
@@ -144,7 +153,9 @@ def test_scores_have_mean_zero_at_the_truth_when_features_are_not_normal(family)
     problem, truth = problem_of(family, 20_000, "bimodal")
     intercept, *slopes = truth["params"].values()
     true = [intercept, 0, *slopes, *[1] * (family == "gaussian"), 0.5]
-    at = np.linalg.solve(problem.coordinates.units(family, np.eye(2)), true)
+    at = np.linalg.solve(
+        problem.coordinates.units(problem.cohort.family, np.eye(2)), true
+    )
 
     def z_values(score, cohort):
         psi = conditioned_system(score, cohort, at).scores

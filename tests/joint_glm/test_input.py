@@ -150,7 +150,7 @@ def test_a_value_that_varies_within_a_subject(data, column, role, two_tables):
         ({"longitudinal": "w ~ time + age | id"}, "must vary within subjects"),
         ({"longitudinal": "age ~ time | id", "formula": "y ~ 1"}, "lies exactly"),
         ({"longitudinal": "w ~ poly(time, 4) | id"}, "cannot be estimated"),
-        ({"formula": "y ~ age | id"}, "no confounder or random part"),
+        ({"formula": "y ~ age | id"}, "takes no confounder"),
         ({"formula": "y ~ w"}, "covariate 'w' varies"),
         ({"formula": "y ~ age + I(2 * age)"}, "collinear"),
         ({"formula": "y ~ C(id)"}, "Too few subjects"),

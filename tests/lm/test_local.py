@@ -40,10 +40,17 @@ def as_arrays(diabetes):
     n = len(diabetes)
     x = np.column_stack([np.ones(n), diabetes.bp, diabetes.age, diabetes.sex == 2])
     return Confounded(
-        diabetes.glu.to_numpy(float), x, np.empty((n, 0)), diabetes.bmi.to_numpy(),
-        Groups.of_one(n), x[:, [1]], np.arange(4)[:, None] == 1, np.empty((0, 1)), True,
-        None,
-    )  # fmt: skip
+        y=diabetes.glu.to_numpy(float),
+        x=x,
+        z=np.empty((n, 0)),
+        u=diabetes.bmi.to_numpy(),
+        groups=Groups.of_one(n),
+        distorted=x[:, [1]],
+        in_x=np.arange(4)[:, None] == 1,
+        in_z=np.empty((0, 1)),
+        response_distorted=True,
+        levels=None,
+    )
 
 
 def test_a_resample_widens_by_distinct_rows_and_keeps_the_penalty(diabetes, reference):

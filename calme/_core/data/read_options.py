@@ -15,7 +15,7 @@ from calme._core.messages import listing, suggestion
 Part = TypeVar("Part")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Reading:
     """A file's name, for messages, and the options. None means: find out."""
 

@@ -96,7 +96,7 @@ def _read(given: Any, **options: Any) -> tuple[pd.DataFrame, Origin]:
             f"read_table takes a file's path, not a {type(given).__name__}."
         )
     name = os.fsdecode(given)
-    reading, path = Reading(name, **options), Path(os.path.expanduser(name))
+    reading, path = Reading(name=name, **options), Path(os.path.expanduser(name))
     _check_path(path, reading)
     reader = TYPED_READERS.get(path.suffix.lower())
     if reader is None:

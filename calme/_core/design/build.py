@@ -1,44 +1,29 @@
-"""The design of a regression: its response, and its fixed and random matrices."""
+"""Build the `Design` of a formula and a table."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import pandas as pd
 
-from calme._core.arrays import Array
-from calme._core.design.checks import check_matrix, check_subjects, check_varies
-from calme._core.design.frame import Frame, model_frame
-from calme._core.design.matrices import Matrix, build_matrix
-from calme._core.design.sample import Sample
-from calme._core.design.variables import Variable, learn_numbers
+from calme._core.design.checks import (
+    check_matrix,
+    check_role,
+    check_subjects,
+    check_varies,
+    check_weights,
+)
+from calme._core.design.design import Design
+from calme._core.design.frame import model_frame
+from calme._core.design.matrices import build_matrix
+from calme._core.design.response import learn_response
+from calme._core.design.roles import read_roles
+from calme._core.design.variables import learn_numbers
 from calme._core.errors import FormulaError
+from calme._core.families import GAUSSIAN, Family
 from calme._core.formula.expressions import Expression
 from calme._core.formula.functions import FACTOR_MAKERS
 from calme._core.formula.parse import Formula
 from calme._core.formula.scope import Scope
-from calme._core.formula.terms import Terms, expand_terms
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """Checked arrays, in model order."""
-
-    formula: Formula
-    frame: Frame
-    response: Variable
-    y: Array  #: (rows,)
-    fixed: Matrix
-    random: Matrix | None
-    confounder: Expression | None
-    group: str | None  #: the subject column
-
-    @property
-    def sample(self) -> Sample:
-        return self.frame.sample
-
-    @property
-    def matrices(self) -> list[Matrix]:
-        return [self.fixed] if self.random is None else [self.fixed, self.random]
+from calme._core.formula.terms import Terms
 
 
 def build_design(
@@ -46,43 +31,87 @@ def build_design(
     table: pd.DataFrame,
     scope: Scope,
     *,
+    family: Family = GAUSSIAN,
+    weights: str | None = None,
+    offset: str | None = None,
     group: str | None = None,
-    extra: Mapping[str, Expression] | None = None,
+    extra: Sequence[Expression] = (),
 ) -> Design:
-    """Build the design of a model with a numeric response.
+    """Evaluate and check every part of a formula that its model has accepted.
 
-    ``group`` is the subject column of a model without a random part. ``extra`` holds,
-    by role, further variables that a row must have, such as the time.
+    ``group`` is the subject column of a model without a random part. ``extra`` holds
+    further variables that a row must have, such as the time.
     """
     response = scope.variable(formula.response, "response")
-    reserved = {"response": response, **(extra or {})}
-    if formula.confounder:
-        reserved["confounder"] = scope.variable(formula.confounder, "confounder")
-    needed = list(reserved.values())
+    confounders = _named(formula.confounder, "confounder", scope)
+    subject = []
     if formula.random or group is not None:
         text = formula.random.group if formula.random else str(group)
-        reserved["group"] = subject_column(text, scope, option=not formula.random)
-        (group,) = reserved["group"].names
+        subject = [subject_column(text, scope, option=not formula.random)]
+        (group,) = subject[0].names
+    weight, offsets = (
+        _named(weights, "weights=", scope),
+        _named(offset, "offset=", scope),
+    )
+    leading = [response, *extra, *confounders]
+    roles = read_roles(formula, scope, [*leading, *subject, *offsets, *weight])
+    offsets += roles.offsets
+    smooths = [roles.smooth] if roles.smooth else []
+    times = [*smooths, *(m.time for m in roles.mismeasured if m.time)]
+    for terms in (roles.fixed, roles.random, Terms(False, tuple((t,) for t in times))):
+        refuse_as_predictor(response, "response", terms)
+        for confounder in confounders:
+            refuse_as_predictor(confounder, "confounder", terms)
+    numbers = {
+        **dict.fromkeys(weight, "weight"),
+        **dict.fromkeys(offsets, "offset"),
+        **{m.variable: "mismeasured variable" for m in roles.mismeasured},
+        **dict.fromkeys(times, "time"),
+        **dict.fromkeys(smooths, "smooth variable"),
+    }
+    needed = [*leading, *roles.fixed.variables, *roles.random.variables, *numbers]
+    frame = model_frame(table, needed, scope.notes, group=group)
+    learned = {e: learn_numbers(e, frame, role) for e, role in numbers.items()}
+    for expression, role in numbers.items():
+        check_role(*learned[expression], role)
+    variable, y = learn_response(
+        response, frame, family, scope.notes, weighted=bool(weight)
+    )
+    return _checked(
+        Design(
+            formula=formula,
+            family=family,
+            frame=frame,
+            response=variable,
+            y=y,
+            fixed=build_matrix(roles.fixed, frame),
+            random=build_matrix(roles.random, frame) if formula.random else None,
+            group=group,
+            confounders=tuple(confounders),
+            mismeasured=roles.mismeasured,
+            smooth=roles.smooth,
+            subject_curves=roles.subject_curves,
+            offsets=tuple(offsets),
+            weights=weight[0] if weight else None,
+            variables={e: variable for e, (variable, _) in learned.items()},
+            values={e: values for e, (_, values) in learned.items()},
+        )
+    )
 
-    parts = [formula.fixed, *([formula.random.terms] if formula.random else [])]
-    terms = [expand_terms(part, scope, reserved=reserved.values()) for part in parts]
-    for part in terms:
-        refuse_as_predictor(response, "response", part)
-        if formula.confounder:
-            refuse_as_predictor(reserved["confounder"], "confounder", part)
-    predictors = [variable for part in terms for variable in part.variables]
-    frame = model_frame(table, [*needed, *predictors], scope.notes, group=group)
 
-    variable, y = learn_numbers(response, frame, "response")
-    fixed = build_matrix(terms[0], frame)
-    check_matrix(fixed.values, fixed.names)
-    check_varies(y, response.label, "response")
-    random = build_matrix(terms[1], frame) if formula.random else None
-    if random is not None:
-        check_subjects(frame.sample, len(random.names))
-        check_matrix(random.values, random.names, "random")
-    confounder = reserved.get("confounder")
-    return Design(formula, frame, variable, y, fixed, random, confounder, group)
+def _named(text: str | None, role: str, scope: Scope) -> list[Expression]:
+    return [] if text is None else [scope.variable(text, role)]
+
+
+def _checked(design: Design) -> Design:
+    if design.weights is not None:
+        check_weights(design.prior_weights, design.weights.label, design.sample)
+    check_matrix(design.fixed.values, design.fixed.names)
+    check_varies(design.y, design.response.label, "response")
+    if design.random is not None:
+        check_subjects(design.sample, len(design.random.names))
+        check_matrix(design.random.values, design.random.names, "random")
+    return design
 
 
 def subject_column(text: str, scope: Scope, *, option: bool = False) -> Expression:

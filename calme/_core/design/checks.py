@@ -6,6 +6,7 @@ import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.design.sample import Sample
+from calme._core.design.variables import Variable
 from calme._core.errors import DataError, FormulaError
 from calme._core.formula.limits import MAX_RANDOM_COLUMNS
 from calme._core.messages import count, listing
@@ -15,6 +16,7 @@ from calme._core.numerics.scaling import triangular_factor
 _ALIASED = 1e-9
 #: The largest magnitude, and its inverse the smallest, whose products stay finite.
 _EXTREME = 1e60
+_FEWEST_DISTINCT = 3
 
 
 def check_matrix(values: Array, names: Sequence[str], part: str = "fixed") -> None:
@@ -104,3 +106,30 @@ def _describe_alias(column: int, explained_by: list[int], names: Sequence[str]) 
     if others == ["Intercept"]:
         return f"'{names[column]}' is constant"
     return f"'{names[column]}' is determined by {listing(others)}"
+
+
+def check_role(variable: Variable, values: Array, role: str) -> None:
+    """Refuse values that cannot serve as a time, a smooth variable and so on."""
+    if role in ("weight", "offset"):
+        return
+    check_varies(values, variable.label, role)
+    distinct = len(np.unique(values))
+    if role == "smooth variable" and distinct < _FEWEST_DISTINCT:
+        raise DataError(
+            f"s({variable.label}) has {count(distinct, 'distinct value')}, too few for "
+            f"a curve. Enter it as a factor, C({variable.label})."
+        )
+    if role == "mismeasured variable" and distinct == 2:
+        raise DataError(
+            f"me({variable.label}) has two values. Calibration is for a continuous "
+            "reading with additive error, not for misclassification: remove me()."
+        )
+
+
+def check_weights(weights: Array, name: str, sample: Sample) -> None:
+    if weights.min() <= 0:
+        row = int(weights.argmin())
+        raise DataError(
+            f"The weight '{name}' is {weights[row]:g} in {sample.describe(row)}. Weights "
+            "must be positive: correct or remove such rows."
+        )

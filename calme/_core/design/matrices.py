@@ -1,4 +1,4 @@
-"""Build a design matrix. All that calme assumes of formulaic's coding is here.
+"""Build a design matrix.
 
 Variables are evaluated and checked first, so formulaic sees only finite floats and
 factors with known levels. It supplies the contrasts, the products and the names.
@@ -11,15 +11,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from formulaic import FactorValues, Formula, ModelSpec
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import C
 
 from calme._core.arrays import Array
 from calme._core.design.frame import Frame
 from calme._core.design.variables import Variable, learn
 from calme._core.errors import DataError, FormulaError
+from calme._core.formula import formulaic_adapter
 from calme._core.formula.expressions import Expression
 from calme._core.formula.limits import MAX_CELLS, MAX_COLUMNS
 from calme._core.formula.terms import Terms
@@ -69,7 +66,7 @@ def build_matrix(terms: Terms, frame: Frame) -> Matrix:
         raise FormulaError(
             f"Two coefficients would be named {listing(repeated)}. Rename the column."
         )
-    products = ((),) * terms.intercept + terms.products
+    products = terms.with_intercept
     factors = tuple(p for p, w in zip(products, widths, strict=True) for _ in range(w))
     return Matrix(values, names, factors, terms, variables, inputs)
 
@@ -111,34 +108,23 @@ def _code(
     if not terms.products:
         width = int(terms.intercept)
         return np.ones((rows, width)), [1] * width, ("Intercept",) * width
-    listed = [Term([Factor("1", eval_method="literal")])] * terms.intercept + [
-        Term([Factor(e.label, eval_method="lookup") for e in product])
-        for product in terms.products
-    ]
-    spec = ModelSpec(
-        formula=Formula(listed, _ordering="none"), output="numpy", na_action="ignore"
-    )
+    products = [[e.label for e in product] for product in terms.with_intercept]
     context = {e.label: _factor_values(v, inputs[e]) for e, v in variables.items()}
     try:
-        with np.errstate(over="ignore"):
-            coded: Any = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context)
+        return formulaic_adapter.code(products, context, rows)
     except Exception as error:  # contrasts are the user's code
         factors = [v.label for v in variables.values() if v.kind == "factor"]
         raise FormulaError(
             f"The contrasts of {listing(factors)} cannot be built ({error}). "
             "Check that the reference is one of the levels."
         ) from error
-    widths = [len(term.columns) for term in coded.model_spec.structure]
-    values = np.asfortranarray(coded.__wrapped__, dtype=np.float64)
-    return values, widths, tuple(coded.model_spec.column_names)
 
 
 def _factor_values(variable: Variable, values: Array) -> Any:
     if variable.kind == "factor":
-        levels = pd.Index(variable.levels, dtype=object)
-        labels = pd.Series(pd.Categorical.from_codes(values, categories=levels))
-        return C(labels, variable.contrasts, levels=list(levels))
+        return formulaic_adapter.factor(values, variable.levels, variable.contrasts)
     if variable.kind == "basis":
-        columns = dict(zip(variable.levels, values.T, strict=True))
-        return FactorValues(columns, kind="numerical")
+        return formulaic_adapter.basis(
+            dict(zip(variable.levels, values.T, strict=True))
+        )
     return values

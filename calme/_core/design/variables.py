@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues
 
 from calme._core.arrays import Array
 from calme._core.data.columns import as_labels, as_variable, id_text
 from calme._core.design.frame import Frame
 from calme._core.design.sample import Sample
 from calme._core.errors import CalmeError, DataError, FormulaError
+from calme._core.formula import formulaic_adapter
 from calme._core.formula.expressions import Expression
 from calme._core.formula.functions import MarkedFactor
 from calme._core.messages import listing
@@ -95,16 +95,21 @@ def learn_numbers(
 ) -> tuple[Variable, Array]:
     """`learn`, for a role such as the response that needs one column of numbers."""
     variable, values = learn(expression, frame)
+    return variable, require_numbers(variable, values, role)
+
+
+def require_numbers(variable: Variable, values: Array, role: str) -> Array:
+    """``values``, unless the variable is a factor or has several columns."""
     if variable.kind == "factor":
         raise DataError(
-            f"The {role} '{expression.label}' must hold numbers, but has the levels "
+            f"The {role} '{variable.label}' must hold numbers, but has the levels "
             f"{listing(variable.levels, most=4)}. Convert it to numbers first."
         )
     if variable.kind == "basis":
         raise FormulaError(
-            f"The {role} '{expression.label}' has several columns; it must have one."
+            f"The {role} '{variable.label}' has several columns; it must have one."
         )
-    return variable, values
+    return values
 
 
 def _interpret(
@@ -139,9 +144,7 @@ def _interpret(
 
 
 def _basis_columns(result: Any) -> Mapping[Any, Any] | None:
-    names = None
-    if isinstance(result, FactorValues):
-        names, result = result.__formulaic_metadata__.column_names, result.__wrapped__
+    result, names = formulaic_adapter.unwrap(result)
     if isinstance(result, Mapping | pd.DataFrame):
         return {k: v for k, v in result.items() if not str(k).startswith("__")}
     if isinstance(result, np.ndarray) and result.ndim == 2:
@@ -150,8 +153,7 @@ def _basis_columns(result: Any) -> Mapping[Any, Any] | None:
 
 
 def _series(values: Any, label: str, frame: Frame) -> pd.Series:
-    if isinstance(values, FactorValues):
-        values = values.__wrapped__
+    values = formulaic_adapter.unwrap(values)[0]
     is_column = isinstance(values, list) or getattr(values, "ndim", 0) == 1
     if not is_column or len(values) != frame.sample.rows:
         raise FormulaError(

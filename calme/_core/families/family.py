@@ -1,56 +1,80 @@
-"""The quasi-likelihood of a family and link: means, working responses and deviances.
+"""What a model may ask of a family and its link.
 
 With μ = g⁻¹(η) and Var(y) = φ v(μ), the working weight is (dμ/dη)² / v(μ), and the
-working residual is (y - μ) / (dμ/dη).
+working residual is (y - μ) / (dμ/dη). statsmodels supplies the other links and the
+deviances. The default links are written out, as they run in the inner loops, and
+importing statsmodels takes longer than most fits.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
 
 from calme._core.arrays import Array
 
 #: Means keep this far from 0 and 1, so that no working weight vanishes.
-_EDGE = 1e-10
-_RANGES = {
-    "gaussian": (-np.inf, np.inf),
-    "binomial": (_EDGE, 1 - _EDGE),
-    "poisson": (_EDGE, 1e100),
-}
+EDGE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Quasi:
-    family: str  #: gaussian, binomial or poisson
-    link: Any = None  #: a statsmodels link; None for the canonical one
+class Family(ABC):
+    """A subclass has the name of its statsmodels family."""
+
+    link: Any = None  #: a statsmodels link; None for the default one
+
+    name: ClassVar[str]
+    default_link: ClassVar[str]  #: the name of its class in statsmodels
+    mean_range: ClassVar[tuple[float, float]]
+    has_scale: ClassVar[bool] = False  #: whether φ is estimated; otherwise it is 1
+    is_binary: ClassVar[bool] = False  #: whether y is an event, or a share of trials
+    is_count: ClassVar[bool] = False
+    ratio: ClassVar[str | None] = None  #: what exp(β) is under the default link
+    support: ClassVar[str] = "a number"  #: what y must be, in a message's words
+
+    def __str__(self) -> str:
+        return f"{self.name}, {self.link_name} link"
+
+    @property
+    def link_name(self) -> str:
+        given = self.default_link if self.link is None else type(self.link).__name__
+        return given.lower()
 
     @property
     def is_linear(self) -> bool:
         """Whether the working model is the model itself, so that one pass fits it."""
-        return self.family == "gaussian" and self.link is None
+        return self.has_scale and self.link is None
 
-    @property
-    def has_scale(self) -> bool:
-        """Whether φ is estimated. Otherwise it is 1."""
-        return self.family == "gaussian"
+    @abstractmethod
+    def supports(self, y: Array) -> Array:
+        """Whether each response is possible."""
+
+    @abstractmethod
+    def variance(self, mean: Array) -> Array:
+        """The variance function v."""
+
+    @abstractmethod
+    def cumulant(self, eta: Array) -> Array:
+        """The b in the log-likelihood yη - b(η) of the default link."""
+
+    def marginal_mean(self, eta: Array, variance: Array) -> Array:
+        """The mean under the default link, when η has normal noise of this variance."""
+        return self.mean(eta)
 
     def mean(self, eta: Array) -> Array:
         with np.errstate(all="ignore"):
-            if self.link is not None:
-                return np.asarray(self.link.inverse(eta))
-            if self.family == "binomial":
-                return 1 / (1 + np.exp(-eta))
-            return np.exp(eta) if self.family == "poisson" else eta
+            inverse = self._mean if self.link is None else self.link.inverse
+            return np.asarray(inverse(eta))
 
     def predictor(self, mean: Array) -> Array:
         with np.errstate(all="ignore"):
-            if self.link is not None:
-                return np.asarray(self.link(mean))
-            if self.family == "binomial":
-                return special.logit(mean)
-            return np.log(mean) if self.family == "poisson" else mean
+            return np.asarray((self.link or self._predictor)(mean))
+
+    def moments(self, eta: Array) -> tuple[Array, Array]:
+        """The mean and the variance function at ``eta``."""
+        mean = self.mean(eta)
+        return mean, self.variance(mean)
 
     def start(self, y: Array) -> Array:
         """A first η: halfway from each response to the mean, where the link allows."""
@@ -65,7 +89,7 @@ class Quasi:
     def working(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The working weights and residuals."""
         mean = self._inside(eta)
-        variance = self._variance(mean)
+        variance = self.variance(mean)
         if self.link is None:
             return variance, (y - mean) / variance
         stretch = self.link.deriv(mean)
@@ -73,21 +97,25 @@ class Quasi:
 
     def deviance(self, y: Array, eta: Array) -> Array:
         """Each row's deviance, for a weight of 1."""
-        mean = self._inside(eta)
-        if self.family == "gaussian":
-            return (y - mean) ** 2
-        failures = special.kl_div(1 - y, 1 - mean) if self.family == "binomial" else 0
-        return 2 * (special.kl_div(y, mean) + failures)
+        return np.asarray(self._statsmodels().resid_dev(y, self._inside(eta)) ** 2)
 
     def overshoot(self, eta: Array) -> Array:
         """How far each mean lies past the edge of its range; negative inside it."""
-        mean, (low, high) = self.mean(eta), _RANGES[self.family]
+        mean, (low, high) = self.mean(eta), self.mean_range
         return np.maximum(low - mean, mean - high)
 
-    def _inside(self, eta: Array) -> Array:
-        return np.clip(self.mean(eta), *_RANGES[self.family])
+    @abstractmethod
+    def _mean(self, eta: Array) -> Array:
+        """The inverse of the default link."""
 
-    def _variance(self, mean: Array) -> Array:
-        if self.family == "binomial":
-            return mean * (1 - mean)
-        return mean if self.family == "poisson" else np.ones_like(mean)
+    @abstractmethod
+    def _predictor(self, mean: Array) -> Array:
+        """The default link."""
+
+    def _inside(self, eta: Array) -> Array:
+        return np.clip(self.mean(eta), *self.mean_range)
+
+    def _statsmodels(self) -> Any:
+        from statsmodels.genmod import families
+
+        return getattr(families, type(self).__name__)()

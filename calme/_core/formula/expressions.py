@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 import pandas as pd
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from calme._core.data.columns import id_text
 from calme._core.errors import CalmeError, FormulaError
+from calme._core.formula import formulaic_adapter
 from calme._core.formula.functions import FUNCTIONS, as_number
 
 
@@ -126,7 +126,7 @@ class Expression:
         }
         try:
             with np.errstate(all="ignore"):
-                return stateful_eval(self.source, names, None, state, None)
+                return formulaic_adapter.evaluate(self.source, names, state)
         except CalmeError:
             raise
         except Exception as error:  # the formula is the user's code

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_transform
 
 from calme._core.data.columns import id_text
+from calme._core.formula import formulaic_adapter
 from calme._core.formula.limits import MAX_CELLS, MAX_COLUMNS
+
+_TRANSFORMS = formulaic_adapter.transforms()
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def _relevel(factor: Any, ref: Any) -> MarkedFactor:
     marked = factor if isinstance(factor, MarkedFactor) else MarkedFactor(factor)
     levels = {id_text(level): level for level in pd.unique(pd.Series(marked.values))}
     base = levels.get(id_text(ref), ref)
-    return MarkedFactor(marked.values, TRANSFORMS["Treatment"](base), marked.levels)
+    return MarkedFactor(marked.values, _TRANSFORMS["Treatment"](base), marked.levels)
 
 
 def _cut(values: Any, breaks: Any, right: bool = True) -> Any:
@@ -67,7 +68,7 @@ def _bounded(basis: Callable[..., Any]) -> Any:
             _check_width(values, size or 0)
         return basis(values, *args, _state=_state, **options)
 
-    return stateful_transform(checked)
+    return formulaic_adapter.stateful(checked)
 
 
 def _natural_spline(
@@ -77,7 +78,7 @@ def _natural_spline(
     if "inner" not in _state:
         shares = np.linspace(0, 1, df + 1)[1:-1]
         _state["inner"] = np.quantile(values, shares) if knots is None else knots
-    return TRANSFORMS["cr"](
+    return _TRANSFORMS["cr"](
         values,
         knots=np.ravel(_state["inner"]),
         constraints="center",
@@ -105,7 +106,7 @@ MARKERS = frozenset({"s", "me", "offset"})
 
 FUNCTIONS: dict[str, Any] = {
     # lag() depends on the order of rows, and hashed() merges levels unannounced.
-    **{k: v for k, v in TRANSFORMS.items() if k not in ("lag", "hashed", "Q")},
+    **{k: v for k, v in _TRANSFORMS.items() if k not in ("lag", "hashed", "Q")},
     "C": _categorical,
     "factor": _factor,
     "as.factor": _factor,
@@ -113,7 +114,7 @@ FUNCTIONS: dict[str, Any] = {
     "as.numeric": _as_numeric,
     "as.integer": lambda values: np.trunc(_as_numeric(values)),
     "cut": _cut,
-    **{name: _bounded(TRANSFORMS[name]) for name in ("poly", "bs", "cr", "cs", "cc")},
+    **{name: _bounded(_TRANSFORMS[name]) for name in ("poly", "bs", "cr", "cs", "cc")},
     "ns": _bounded(_natural_spline),
     "mean": lambda values: np.mean(values),
     "median": lambda values: np.median(values),

@@ -2,14 +2,9 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
-
-import formulaic
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode
 
 from calme._core.errors import FormulaError
+from calme._core.formula import formulaic_adapter
 from calme._core.formula.expressions import Expression
 from calme._core.formula.limits import MAX_COLUMNS, MAX_PRODUCTS
 from calme._core.formula.scope import Scope, column_expression
@@ -25,6 +20,11 @@ class Terms:
 
     intercept: bool
     products: tuple[tuple[Expression, ...], ...]
+
+    @property
+    def with_intercept(self) -> tuple[tuple[Expression, ...], ...]:
+        """The products, after an empty one if there is an intercept."""
+        return ((), *self.products) if self.intercept else self.products
 
     @property
     def variables(self) -> list[Expression]:
@@ -108,18 +108,18 @@ def _check_symbol(tokens: list[Token], k: int, text: str) -> None:
 
 def _expand(masked: str, variables: dict[str, Expression], text: str) -> Terms:
     try:
-        if _count_products(DefaultFormulaParser().get_ast(masked), text) > MAX_PRODUCTS:
+        if _count_products(masked, text) > MAX_PRODUCTS:
             raise _too_many_terms(text)
-        expanded: Any = formulaic.Formula(masked)
+        expanded = formulaic_adapter.expand(masked)
     except FormulaError:
         raise
-    except (FormulaicError, ValueError, TypeError, StopIteration, RecursionError):
+    except formulaic_adapter.UNREADABLE:
         raise FormulaError(
             f"The terms '{text}' cannot be read. Join them with + - * : or /, with a "
             "term on both sides of each, and put names with spaces between back-ticks."
         ) from None
     products = [
-        tuple(variables[f.expr] for f in term.factors if f.expr in variables)
+        tuple(variables[name] for name in term if name in variables)
         for term in expanded
     ]
     if len(products) > MAX_COLUMNS:
@@ -127,30 +127,27 @@ def _expand(masked: str, variables: dict[str, Expression], text: str) -> Terms:
     return Terms(() in products, tuple(filter(None, products)))
 
 
-def _count_products(tree: Any, text: str) -> float:
-    """An upper bound on the work of expanding ``tree``, found without expanding it."""
-    nodes = [tree]
-    for node in nodes:
-        nodes.extend(node.args if isinstance(node, ASTNode) else ())
+def _count_products(masked: str, text: str) -> float:
+    """An upper bound on the work of expanding ``masked``, found without expanding it."""
+    nodes = formulaic_adapter.operations(masked)
     size: dict[int, float] = {}
     for node in reversed(nodes):
-        if not isinstance(node, ASTNode):
-            size[id(node)] = 1
-            continue
-        sizes = [size[id(argument)] for argument in node.args]
-        if node.operator.symbol in _POWERS:
+        sizes = [size[id(operand)] for operand in node.operands]
+        if not sizes:
+            total: float = 1
+        elif node.symbol in _POWERS:
             if sizes[0] == 1:
                 raise FormulaError(
                     f"'{text}' raises one term to a power, which leaves it as it is. "
                     "For a power, write I(x^2)."
                 )
-            total = sizes[0] ** min(int(str(node.args[1])), 20)
-        elif node.operator.symbol in ("*", ":"):
-            total = sizes[0] * sizes[1] + (node.operator.symbol == "*") * sum(sizes)
+            total = sizes[0] ** min(int(node.operands[1].symbol), 20)
+        elif node.symbol in ("*", ":"):
+            total = sizes[0] * sizes[1] + (sum(sizes) if node.symbol == "*" else 0)
         else:
             total = sum(sizes)
         size[id(node)] = min(total, MAX_PRODUCTS + 1)
-    return size[id(tree)]
+    return size[id(nodes[0])]
 
 
 def _too_many_terms(text: str) -> FormulaError:

@@ -121,12 +121,18 @@ def _on_counts(
 
 
 def _run_chunk(replicator: Replicator, seed: int, chunk: range) -> Array:
-    # glibc gives freed memory back to the system until it has seen a larger block
-    # freed. Faulting the working arrays in again would take up to a third of the run.
-    np.empty(2 * _CHUNK_SIZE)
+    _keep_freed_memory()
     generators = [np.random.default_rng([seed, k]) for k in chunk]
     with np.errstate(all="ignore"):  # what goes wrong becomes a failed replicate
         return replicator(generators)
+
+
+def _keep_freed_memory() -> None:
+    """glibc gives freed memory back to the system until it has seen a larger block freed.
+
+    Faulting the working arrays in again would take up to a third of the run.
+    """
+    np.empty(2 * _CHUNK_SIZE)
 
 
 def _report_failures(draws: Draws, notes: Notes) -> None:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from calme._core.arrays import Array
 from calme._core.errors import FormulaError
+from calme._core.formula import formulaic_adapter
 from calme._core.messages import listing
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -85,8 +85,7 @@ def _read(text: str, names: Sequence[str]) -> tuple[Array, Array]:
     pattern = rf"`?(?:{known})`?(?![\w.])|(?P<number>{_NUMBER})|[\w.]+"
     masked = re.sub(pattern, mask, text).replace("==", "=")
     try:
-        read = LinearConstraints.from_spec(masked, variable_names=list(masks.values()))
-        matrix, target = map(np.array, (read.constraint_matrix, read.constraint_values))
+        matrix, target = formulaic_adapter.constraints(masked, list(masks.values()))
         if len(matrix) and "?" not in masked and np.isfinite(matrix.T + target).all():
             return matrix, target
     except Exception:  # formulaic raises many kinds here

@@ -20,12 +20,12 @@ def identity(size: int, batch_axes: int = 1) -> Array:
 
 
 def diagonal(matrices: Array) -> Array:
-    """(k, ...) a view of the diagonals of (k, k, ...) ``matrices``."""
+    """A view of the diagonals of (k, k, ...) ``matrices``: (k, ...)."""
     return np.einsum("ii...->i...", matrices)
 
 
 def unpack_symmetric(packed: Array, size: int) -> Array:
-    """(size, size, ...) from the leading entries of ``packed``, a lower triangle."""
+    """Matrices from the leading entries of ``packed``, a lower triangle: (size, size, ...)."""
     i, j = np.indices((size, size))
     row, column = np.maximum(i, j), np.minimum(i, j)
     return packed[row * (row + 1) // 2 + column]
@@ -49,7 +49,7 @@ def cholesky(matrices: Array) -> Array:
 
 
 def pivot_shares(matrices: Array, lower: Array) -> Array:
-    """(k, ...) the share of each diagonal entry that earlier columns leave."""
+    """The share of each diagonal entry that earlier columns leave: (k, ...)."""
     return diagonal(lower) ** 2 / (np.abs(diagonal(matrices)) + _TINY / _PIVOT_FLOOR)
 
 

@@ -27,12 +27,12 @@ class Groups:
 
     @cached_property
     def starts(self) -> Array:
-        """(groups,) the first row of each group."""
+        """The first row of each group: (groups,)."""
         return np.cumsum(self.sizes) - self.sizes
 
     @cached_property
     def codes(self) -> Array:
-        """(rows,) the group of each row."""
+        """The group of each row: (rows,)."""
         return np.repeat(np.arange(len(self)), self.sizes)
 
     def sums(self, values: Array) -> Array:
@@ -48,13 +48,13 @@ class Groups:
         return first + (self.sums(values - first[self.codes]).T / self.sizes).T
 
     def varies(self, values: Array) -> Array:
-        """(groups,) True where the (rows,) ``values`` differ within a group."""
+        """True where the (rows,) ``values`` differ within a group: (groups,)."""
         return np.logical_or.reduceat(
             values != values[self.starts][self.codes], self.starts
         )
 
     def cross_products(self, columns: Array, weights: Array | None = None) -> Array:
-        """(k, k, groups) each group's weighted products of (rows, k) ``columns``."""
+        """Each group's weighted products of (rows, k) ``columns``: (k, k, groups)."""
         k = columns.shape[1]
         columns = np.asfortranarray(columns)
         products = np.empty((k, k, len(self)))

@@ -35,7 +35,7 @@ def window_sums(
     kernel: Kernel,
     powers: int,
 ) -> Array:
-    """(powers, ..., points) Σ K(t) tᵏ values, where t = (position - at) / bandwidth.
+    """Σ K(t) tᵏ values, where t = (position - at) / bandwidth: (powers, ..., points).
 
     ``position`` is (rows,), ``values`` is (..., rows), and ``at`` is (points,).
     """
@@ -59,7 +59,7 @@ def local_line(
     bandwidth: Array | float,
     kernel: Kernel,
 ) -> tuple[Array, Array]:
-    """(..., points) heights of the local line and mean, from (..., rows) w and w·y.
+    """Heights of the local line and mean, from (..., rows) w and w·y: (..., points).
 
     To fit y ≈ m·f(position), pass m² and m·y. A window whose weight all lies at one
     position gives the mean for both.
@@ -72,7 +72,7 @@ def local_line(
 
 
 def neighbour_distance(ordered: Array, at: Array, k: int) -> Array:
-    """(points,) the distance from each point to the k-th nearest ``ordered`` value."""
+    """The distance from each point to the k-th nearest ``ordered`` value: (points,)."""
     k = min(k, len(ordered))
     # The k nearest are consecutive, and the run's midpoint moves right as it does.
     midpoints = (ordered[: len(ordered) - k] + ordered[k:]) / 2
@@ -81,13 +81,13 @@ def neighbour_distance(ordered: Array, at: Array, k: int) -> Array:
 
 
 def interpolate(grid: Array, heights: Array, at: Array) -> Array:
-    """(..., rows) linear interpolation of (..., points) ``heights``, flat outside."""
+    """Linear interpolation of (..., points) ``heights``, flat outside: (..., rows)."""
     left, share = locate_on_grid(grid, at)
     return heights[..., left] * (1 - share) + heights[..., left + 1] * share
 
 
 def locate_on_grid(grid: Array, at: Array) -> tuple[Array, Array]:
-    """(rows,) the grid point left of each of ``at``, and the weight of the next one."""
+    """The grid point left of each of ``at``, and the weight of the next one: (rows,)."""
     place = np.interp(at, grid, np.arange(len(grid)))
     left = np.minimum(place.astype(np.intp), len(grid) - 2)
     return left, place - left

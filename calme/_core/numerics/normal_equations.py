@@ -18,13 +18,13 @@ _ZERO = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class LeastSquaresSolution:
     values: Array  #: (wanted, c, m)
     singular: Array  #: (m,)
     undetermined: Array  #: (m,) True where that leaves a wanted unknown arbitrary
 
 
-def solve(gram: Array, right: Array, usual: Array, wanted: int) -> Solution:
+def solve(gram: Array, right: Array, usual: Array, wanted: int) -> LeastSquaresSolution:
     """The last ``wanted`` unknowns of (q, q, m) ``gram`` @ x = (q, c, m) ``right``.
 
     ``usual`` is (q, m): the size that each diagonal entry has in a sound problem.
@@ -42,7 +42,7 @@ def solve(gram: Array, right: Array, usual: Array, wanted: int) -> Solution:
         values[..., k], singular[k], undetermined[k] = _minimum_norm(
             gram[..., k], right[..., k], usual[:, k], wanted
         )
-    return Solution(values, singular, undetermined)
+    return LeastSquaresSolution(values, singular, undetermined)
 
 
 def _minimum_norm(

@@ -21,7 +21,7 @@ def triangular_factor(columns: Array) -> Array:
 
 
 def whitener(columns: Array) -> Array:
-    """(k, k) T such that ``columns @ T`` has uncorrelated columns of mean square 1.
+    """A matrix T that makes ``columns @ T`` uncorrelated, with mean squares of 1: (k, k).
 
     T is upper triangular, so a leading intercept stays the intercept.
     """
@@ -52,9 +52,9 @@ class Standardised:
         return cls(white, residual / spread, basis, basis @ projection, spread)
 
     def coefficients(self, standardised: Array) -> Array:
-        """(..., p) coefficients in the original units."""
+        """Coefficients in the original units: (..., p)."""
         return self.origin + self.spread * standardised @ self.basis.T
 
     def covariance(self, standardised: Array) -> Array:
-        """(..., p, p) their covariance in the original units."""
+        """Their covariance in the original units: (..., p, p)."""
         return self.spread**2 * self.basis @ standardised @ self.basis.T

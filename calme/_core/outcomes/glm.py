@@ -7,7 +7,7 @@ would cost more than the rest of the fit.
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._joint_glm.scores import glm_moments
+from calme._core.families import Family
 
 _ITERATIONS = 60
 _TOLERANCE = 1e-8
@@ -15,16 +15,16 @@ _TOLERANCE = 1e-8
 _SINGULAR = 1e-12
 
 
-def fit_glm(family: str, y: Array, columns: Array) -> Array | None:
-    """(k,) the coefficients of the (k, n) ``columns``; None if no maximum exists."""
+def fit_glm(family: Family, y: Array, columns: Array) -> Array | None:
+    """The coefficients of the (k, n) ``columns``; None if no maximum exists: (k,)."""
     beta = np.zeros(len(columns))
-    if family == "poisson":
+    if family.is_count:
         root = np.sqrt(y + 0.5)
         beta = np.linalg.lstsq((columns * root).T, root * np.log(y + 0.5), rcond=None)[
             0
         ]
     for _ in range(_ITERATIONS):
-        mean, variance = glm_moments(family, beta @ columns)
+        mean, variance = family.moments(beta @ columns)
         information = (columns * variance) @ columns.T
         if not np.isfinite(information).all():
             beta = beta / 2
@@ -34,13 +34,13 @@ def fit_glm(family: str, y: Array, columns: Array) -> Array | None:
             return None
         step = vectors @ (vectors.T @ (columns @ (y - mean)) / values)
         small = (np.abs(step) <= _TOLERANCE * (1 + np.abs(beta))).all()
-        if small or family == "gaussian":
+        if small or family.has_scale:
             return beta + step
         beta = _uphill(family, y, columns, beta, step)
     return None
 
 
-def is_separated(family: str, y: Array, columns: Array) -> bool:
+def is_separated(family: Family, y: Array, columns: Array) -> bool:
     """Whether the likelihood rises for ever along some combination of ``columns``.
 
     That is a linear program: move no subject's predictor away from its
@@ -48,12 +48,12 @@ def is_separated(family: str, y: Array, columns: Array) -> bool:
     """
     from scipy import optimize
 
-    if family == "gaussian":
+    if family.has_scale:
         return False
     toward = (
         np.linalg.qr(columns.T)[0] * np.where(y > 0, 1, -1)[:, None] * len(y) ** 0.5
     )
-    fixed = (y > 0) & (family == "poisson")
+    fixed = (y > 0) & family.is_count
     best = optimize.linprog(
         -toward[~fixed].sum(axis=0),
         A_ub=np.vstack([-toward, toward[fixed]]),
@@ -63,7 +63,9 @@ def is_separated(family: str, y: Array, columns: Array) -> bool:
     return bool(best.success and best.fun < -1e-4)
 
 
-def _uphill(family: str, y: Array, columns: Array, beta: Array, step: Array) -> Array:
+def _uphill(
+    family: Family, y: Array, columns: Array, beta: Array, step: Array
+) -> Array:
     """Halve ``step`` until the likelihood does not fall."""
     least = _log_likelihood(family, y, beta @ columns)
     least -= 1e-10 * abs(least)
@@ -74,6 +76,5 @@ def _uphill(family: str, y: Array, columns: Array, beta: Array, step: Array) -> 
     return beta + step
 
 
-def _log_likelihood(family: str, y: Array, eta: Array) -> float:
-    cumulant = np.exp(eta) if family == "poisson" else np.logaddexp(0, eta)
-    return float(y @ eta - cumulant.sum())
+def _log_likelihood(family: Family, y: Array, eta: Array) -> float:
+    return float(y @ eta - family.cumulant(eta).sum())

@@ -1,10 +1,12 @@
 """Least squares: one fit with its usual covariance, and many weighted refits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calme._core.arrays import Array
+from calme._core.inference.sandwich import row_variances, sandwich
+from calme._core.inference.stacking import Columns, Scores, stacked_influence
 from calme._core.numerics import batched
 from calme._core.numerics.scaling import Standardised
 
@@ -38,18 +40,44 @@ class LeastSquares:
         basis = self.problem.basis
         return self.scale * basis @ basis.T / len(self.problem.y)
 
-    def replicate(self, counts: Array) -> Array:
-        """(r, p) coefficients under (r, rows) weights; NaN where they are aliased."""
-        x = self.problem.x.T[None]
-        inverse = inverse_gram(x, counts)
-        standardised = np.einsum(
-            "rij,rj->ri", inverse, (counts * self.problem.y) @ x[0].T
+    def scores(self) -> Scores:
+        problem = self.problem
+        x, residual = problem.x.T, problem.spread * problem.y
+        return Scores(
+            coefficients=self.coefficients,
+            basis=problem.basis,
+            terms=x * residual,
+            information=len(residual) * np.eye(len(x)),
+            residual=residual,
+            loading=x,
         )
-        return self.problem.coefficients(standardised)
+
+    def sandwich(self) -> Array:
+        """The leverage-corrected (HC2) covariance."""
+        scores = self.scores()
+        x = scores.loading
+        errors = np.sqrt(
+            row_variances(scores.residual, (x**2).sum(axis=0) / x.shape[1])
+        )
+        return sandwich(stacked_influence(replace(scores, terms=x * errors)))
+
+    def replicate(self, counts: Array, columns: Columns | None = None) -> Array:
+        """The (r, p) coefficients under (r, rows) weights; NaN where they are aliased."""
+        problem = self.problem
+        if columns is None:
+            x = problem.x.T[None]
+            right = (counts * problem.y) @ problem.x
+        else:
+            x = problem.basis.T @ columns.x
+            y = (columns.y - problem.origin @ columns.x) / problem.spread
+            right = np.einsum("rpn,rn->rp", x, counts * y)
+            right[~columns.valid] = np.nan
+        standardised = np.einsum("rij,rj->ri", inverse_gram(x, counts), right)
+        return problem.coefficients(standardised)
 
 
 def inverse_gram(x: Array, counts: Array) -> Array:
-    """(r, p, p) inverse of X'WX for whitened (r or 1, p, rows) ``x``; NaN if singular."""
+    """Inverse of X'WX for whitened (r or 1, p, rows) ``x``; NaN if singular: (r, p, p)."""
     gram = np.moveaxis((x * counts[:, None]) @ x.swapaxes(1, 2), 0, -1)
     inverse = batched.gram(batched.triangular_inverse(batched.cholesky(gram)))
     return np.moveaxis(

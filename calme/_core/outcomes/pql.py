@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.families.family import Quasi
+from calme._core.families import Family
 from calme._core.numerics import batched
 from calme._core.numerics.groups import Groups
-from calme._core.numerics.mixed import Batch, Solution, Subjects, solve
+from calme._core.numerics.mixed import Batch, MixedSolution, Subjects, solve
 
 _MAX_PASSES = 100
 #: A fit with this tolerance, or a looser one, does not wait for D to settle.
@@ -28,7 +28,7 @@ _WORTH_DROPPING = 0.3
 _FIRST_VARIANCE = 0.05
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Glmm:
     """b problems. Rows are grouped by subject, and subjects by problem."""
 
@@ -42,7 +42,7 @@ class Glmm:
     sizes: Array  #: (subjects,) rows, or the sum of their kernel weights
     problems: Groups  #: of subjects
     ridge: Array  #: (b, p, p) added to F'WF
-    quasi: Quasi
+    family: Family
     reml: bool
 
     @property
@@ -67,7 +67,7 @@ class Glmm:
         return kept, subjects, rows
 
     def predictor(self, coefficients: Array, effects: Array) -> Array:
-        """(rows,) η, from (b, p) γ and (subjects, q) u."""
+        """The linear predictor η, from (b, p) γ and (subjects, q) u: (rows,)."""
         slopes = np.zeros((len(self.columns), len(self.subjects)))
         slopes[: self.q] = effects.T
         slopes[len(slopes) - self.p :] += coefficients[self.problems.codes].T
@@ -99,7 +99,7 @@ class Linearised:
     others: Array  #: (p, p, subjects) Cholesky factors of the information without i
 
     def solve_without(self, right: Array) -> Array:
-        """(p, subjects) (H - H_i)⁻¹ times each subject's column of ``right``."""
+        """(H - H_i)⁻¹ times each subject's column of ``right``: (p, subjects)."""
         inverse = batched.triangular_inverse(self.others)
         return np.einsum("kjn,kn->jn", inverse, np.einsum("kjn,jn->kn", inverse, right))
 
@@ -107,8 +107,8 @@ class Linearised:
 def fit_pql(model: Glmm, eta: Array, tolerance: float) -> GlmmFits:
     """Iterate from (rows,) ``eta`` until it moves by less than ``tolerance``."""
     b, n, q = len(model.problems), len(model.subjects), model.q
-    typical = float(np.mean(model.weights * model.quasi.working(model.y, eta)[0]))
-    unit = model.quasi.unit(eta)
+    typical = float(np.mean(model.weights * model.family.working(model.y, eta)[0]))
+    unit = model.family.unit(eta)
     fits = GlmmFits(
         np.zeros((b, model.p)),
         np.tile(_FIRST_VARIANCE / typical * np.eye(q), (b, 1, 1)),
@@ -123,10 +123,10 @@ def fit_pql(model: Glmm, eta: Array, tolerance: float) -> GlmmFits:
         target = model.predictor(solution.coefficients, effects)
         fits.coefficients[problems] = solution.coefficients
         fits.relative_cov[problems] = solution.relative_cov / typical
-        if model.quasi.has_scale:
+        if model.family.has_scale:
             fits.scale[problems] = solution.scale * typical
         fits.effects[subjects], fits.eta[rows] = effects, target
-        if model.quasi.is_linear:
+        if model.family.is_linear:
             fits.converged[:] = solution.converged
             break
 
@@ -167,7 +167,7 @@ def linearise(model: Glmm, fits: GlmmFits) -> Linearised:
 
 def _one_pass(
     model: Glmm, eta: Array, relative_cov: Array, typical: float
-) -> tuple[Solution, Array]:
+) -> tuple[MixedSolution, Array]:
     """Fit the working model, whose weights are divided by the ``typical`` one."""
     products, ridge = _products(model, eta, typical)[1], model.ridge / typical
     n, codes = len(model.subjects), model.problems.codes
@@ -179,22 +179,22 @@ def _one_pass(
         Batch(np.arange(n), model.problems.sizes, np.ones(n)),
         reml=model.reml,
         pattern=model.pattern,
-        dispersion=None if model.quasi.has_scale else 1 / typical,
+        dispersion=None if model.family.has_scale else 1 / typical,
         ridge=ridge,
         start=relative_cov * typical,
-        steps=None if model.quasi.is_linear else 1,
+        steps=None if model.family.is_linear else 1,
     )
     cov, coefficients = solution.relative_cov[codes], solution.coefficients[codes]
     return solution, reduced.effects(cov, coefficients)
 
 
-def _least_squares(model: Glmm, products: Array, ridge: Array) -> Solution:
+def _least_squares(model: Glmm, products: Array, ridge: Array) -> MixedSolution:
     """The working model of a GLM, which has no random effects."""
     total = model.problems.sums(np.moveaxis(products, -1, 0)).copy()
     total[:, :-1, :-1] += ridge
     factor = batched.cholesky(np.moveaxis(total, 0, -1))
     inverse, squares = batched.triangular_inverse(factor), factor[-1, -1] ** 2
-    return Solution(
+    return MixedSolution(
         coefficients=(-inverse[-1, :-1] / inverse[-1, -1]).T,
         inverse_information=np.moveaxis(batched.gram(inverse[:-1, :-1]), -1, 0),
         relative_cov=np.empty((len(total), 0, 0)),
@@ -206,8 +206,8 @@ def _least_squares(model: Glmm, products: Array, ridge: Array) -> Solution:
 
 
 def _products(model: Glmm, eta: Array, typical: float) -> tuple[Array, Array]:
-    """(rows,) W, and each subject's weighted cross-products of [R F y*]."""
-    weights, residuals = model.quasi.working(model.y, eta)
+    """W, and each subject's weighted cross-products of [R F y*]: (rows,)."""
+    weights, residuals = model.family.working(model.y, eta)
     weights = weights * model.weights / typical
     columns = np.vstack([model.columns, eta - model.offset + residuals])
     products = model.subjects.cross_products(columns.T, weights)

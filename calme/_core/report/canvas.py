@@ -1,11 +1,14 @@
 """Figures, axes and colours for all plots. matplotlib is imported on first use."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.errors import CalmeError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
 ESTIMATE, UNADJUSTED, DATA = "#0072B2", "#D55E00", "#666666"
@@ -53,7 +56,7 @@ def literal(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
-def plot_residuals(fitted: Array, residuals: Array, ax: Any = None) -> Any:
+def plot_residuals(fitted: Array, residuals: Array, ax: Any = None) -> "Figure":
     """Residuals against fitted values."""
     figure, (panel,) = panels(1, ax)
     opacity = float(np.clip(300 / len(fitted), 0.1, 0.7))

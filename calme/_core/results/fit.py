@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -12,6 +12,9 @@ from calme._core.messages import count
 from calme._core.report.summary import Summary
 from calme._core.report.table import Document, Table
 from calme._core.report.text import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,7 +69,7 @@ class Fit(ABC):
         """The estimates, one to a row."""
 
     @abstractmethod
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw the fit, and return the matplotlib figure."""
 
     def summary(self) -> Summary:

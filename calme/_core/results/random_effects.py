@@ -59,7 +59,7 @@ class RandomEffectsFit(CoefficientFit):
         ``conf_low`` and ``conf_high`` are normal limits, on the log scale for a
         variance. ``percentile_low`` and ``percentile_high`` are the replicates'.
         """
-        z = critical_value(alpha)
+        multiple = critical_value(alpha)
         estimate = self._variances()
         table = estimate.to_frame("estimate")
         if self._draws is None:
@@ -68,11 +68,11 @@ class RandomEffectsFit(CoefficientFit):
         error = replicates.std()
         on_log = estimate.index.str.startswith("var(")
         with np.errstate(over="ignore"):
-            ratio = np.exp(z * error / estimate.where(on_log & (estimate > 0)))
+            ratio = np.exp(multiple * error / estimate.where(on_log & (estimate > 0)))
         return table.assign(
             std_error=error,
-            conf_low=(estimate / ratio).where(on_log, estimate - z * error),
-            conf_high=(estimate * ratio).where(on_log, estimate + z * error),
+            conf_low=(estimate / ratio).where(on_log, estimate - multiple * error),
+            conf_high=(estimate * ratio).where(on_log, estimate + multiple * error),
             percentile_low=replicates.quantile(alpha / 2),
             percentile_high=replicates.quantile(1 - alpha / 2),
         )

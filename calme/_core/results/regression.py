@@ -2,15 +2,18 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from calme._core import options as _options
 from calme._core.arrays import Array
-from calme._core.design.build import Design
+from calme._core.design.design import Design
 from calme._core.report.canvas import plot_residuals
 from calme._core.results.coefficients import CoefficientFit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,7 +35,7 @@ class RegressionFit(CoefficientFit):
         """The same model without the correction; itself, if it has none."""
         return self
 
-    def plot(self, kind: str = "residuals", *, ax: Any = None) -> Any:
+    def plot(self, kind: str = "residuals", *, ax: Any = None) -> "Figure":
         """Plot residuals against fitted values, and return the figure."""
         _options.choice("kind", kind, ["residuals"])
         fitted = self._fitted()
@@ -40,4 +43,4 @@ class RegressionFit(CoefficientFit):
 
     @abstractmethod
     def _fitted(self) -> Array:
-        """(rows,) in model order."""
+        """The fitted values, in model order: (rows,)."""

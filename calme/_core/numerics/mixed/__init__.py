@@ -13,7 +13,14 @@ answers back in the user's units.
 """
 
 from calme._core.numerics.mixed.problem import MixedEstimates, MixedProblem
-from calme._core.numerics.mixed.solver import Batch, Solution, solve
+from calme._core.numerics.mixed.solver import Batch, MixedSolution, solve
 from calme._core.numerics.mixed.subjects import Subjects
 
-__all__ = ["Batch", "MixedEstimates", "MixedProblem", "Solution", "Subjects", "solve"]
+__all__ = [
+    "Batch",
+    "MixedEstimates",
+    "MixedProblem",
+    "MixedSolution",
+    "Subjects",
+    "solve",
+]

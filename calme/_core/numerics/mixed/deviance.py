@@ -61,7 +61,7 @@ class Evaluation:
     product_weights: Array  #: (p + 1, p + 1, b) c
 
     def curvature(self, directions: Array) -> Array:
-        """(k, k, b) second derivatives along (k, q, q, b) symmetric ``directions``."""
+        """Second derivatives along (k, q, q, b) symmetric ``directions``: (k, k, b)."""
         half = np.einsum("teab,acdeb->tcdb", directions, self.traces)
         n = np.einsum("tacb,ajckb->tjkb", directions, self.products)
         return np.einsum("tcdb,ucdb->tub", half, directions) - np.einsum(

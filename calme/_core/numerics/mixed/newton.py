@@ -13,9 +13,9 @@ from calme._core.arrays import Array
 from calme._core.numerics import batched
 from calme._core.numerics.mixed.deviance import Block, Evaluation, evaluate
 
-#: Stop when a step promises to lower the deviance by less than this.
+#: Stop when a step is predicted to lower the deviance by less than this.
 _TOLERANCE = 1e-10
-#: The promise that still counts as converged when rounding error stalls the search.
+#: The predicted decrease that counts as converged when rounding stalls the search.
 _STALLED_TOLERANCE = 1e-5
 #: No entry of L moves by more than this many times its natural size in one step.
 _LONGEST_STEP = 0.5
@@ -42,12 +42,15 @@ def minimise(
     allowed = np.full(len(deviance), 1 + (steps or _MAX_STEPS))
     active, trial = np.arange(len(deviance)), start
     factor, step = np.zeros_like(start), np.zeros_like(start)
-    promise, owed = np.full(len(active), np.inf), np.zeros(len(active))
+    predicted_decrease, required_decrease = (
+        np.full(len(active), np.inf),
+        np.zeros(len(active)),
+    )
     for _ in range(_MAX_STEPS):
         at_trial = evaluate(block, trial)
         slack = 1e-13 * (np.abs(at_trial.deviance) + block.dof)
-        # A step must keep some of its promise, or L can flip its sign back and forth.
-        better = at_trial.deviance <= deviance[active] + slack - owed
+        # Without a sufficient decrease, L can flip its sign back and forth.
+        better = at_trial.deviance <= deviance[active] + slack - required_decrease
         flat = at_trial.deviance >= deviance[active] - slack
         accepted = active[better]
         allowed[accepted] -= 1
@@ -57,18 +60,22 @@ def minimise(
 
         spent = allowed[active] == 0
         lost = batched.diagonal(trial).max(axis=0) > _LARGEST_VARIANCE
-        done = spent & (promise < _STALLED_TOLERANCE)
+        done = spent & (predicted_decrease < _STALLED_TOLERANCE)
         if spent.all():
             converged[active] = done & ~lost
             break
 
-        new_factor, new_step, new_promise = _newton_step(at_trial, trial, pattern)
+        new_factor, new_step, new_decrease = _newton_step(at_trial, trial, pattern)
         factor = np.where(better, new_factor, factor)
         step = np.where(better, new_step, step / 3)
-        promise = np.where(better, new_promise, promise)
-        owed = np.where(better, np.minimum(promise, 1) / 20, owed / 9)
+        predicted_decrease = np.where(better, new_decrease, predicted_decrease)
+        required_decrease = np.where(
+            better, np.minimum(predicted_decrease, 1) / 20, required_decrease / 9
+        )
 
-        close = (promise < _TOLERANCE) | (flat & (promise < _STALLED_TOLERANCE))
+        close = (predicted_decrease < _TOLERANCE) | (
+            flat & (predicted_decrease < _STALLED_TOLERANCE)
+        )
         done |= close & ~spent
         converged[active] = done & ~lost
         going = ~(done | lost | spent) & (np.abs(step).max(axis=(0, 1)) > 1e-12)
@@ -76,9 +83,15 @@ def minimise(
             break
         if not going.all():
             block = block.select(going)
-            active, promise, owed, factor, step = (
+            active, predicted_decrease, required_decrease, factor, step = (
                 values.compress(going, axis=-1)
-                for values in (active, promise, owed, factor, step)
+                for values in (
+                    active,
+                    predicted_decrease,
+                    required_decrease,
+                    factor,
+                    step,
+                )
             )
         trial = np.einsum("ikb,jkb->ijb", factor + step, factor + step)
     return cov, deviance, inverse_factor, converged
@@ -87,7 +100,7 @@ def minimise(
 def _newton_step(
     at: Evaluation, cov: Array, pattern: Array
 ) -> tuple[Array, Array, Array]:
-    """L, the step to add to it, and the fall in deviance that the step promises."""
+    """L, the step to add to it, and the fall in deviance that it predicts."""
     factor, pivots, axes = _coordinates(cov, at.precision * pattern[..., None])
     rows, columns = np.nonzero(np.tri(len(cov)))
     free = np.einsum("itb,ij,jtb->tb", pivots[:, rows], pattern, pivots[:, columns])
@@ -102,10 +115,10 @@ def _newton_step(
     hessian += 2 * bend * (columns[:, None] == columns)[..., None]
     batched.diagonal(hessian)[...] += 1 - free
 
-    change, promise = _descend(gradient, hessian)
+    change, predicted_decrease = _descend(gradient, hessian)
     change /= np.maximum(np.abs(change).max(axis=0) / _LONGEST_STEP, 1)
     step = np.einsum("atb,tc->acb", moves * change, np.eye(len(cov))[columns])
-    return factor, step, promise
+    return factor, step, predicted_decrease
 
 
 def _coordinates(cov: Array, precision: Array) -> tuple[Array, Array, Array]:
@@ -129,15 +142,15 @@ def _descend(gradient: Array, hessian: Array) -> tuple[Array, Array]:
     inverse = batched.triangular_inverse(lower)
     half = np.einsum("tub,ub->tb", inverse, gradient)
     change = -np.einsum("tub,tb->ub", inverse, half)
-    promise = (half**2).sum(axis=0) / 2
+    predicted_decrease = (half**2).sum(axis=0) / 2
 
     shares = batched.pivot_shares(hessian, lower)
     awkward = (shares.min(axis=0) < 1e-9) & np.isfinite(hessian).all(axis=(0, 1))
     if awkward.any():
-        change[:, awkward], promise[awkward] = _descend_by_eigenvectors(
+        change[:, awkward], predicted_decrease[awkward] = _descend_by_eigenvectors(
             gradient[:, awkward], hessian[..., awkward]
         )
-    return change, promise
+    return change, predicted_decrease
 
 
 def _descend_by_eigenvectors(gradient: Array, hessian: Array) -> tuple[Array, Array]:

@@ -12,7 +12,10 @@ def packed_entries(q: int, *, diagonal: bool) -> tuple[Array, Array]:
 
 
 def pack_variances(cov: Array, scale: Array | None, *, diagonal: bool) -> Array:
-    """(..., k) from (..., q, q) ``cov`` and (...) ``scale``, which is None if fixed."""
+    """The distinct entries of (..., q, q) ``cov``, then ``scale`` unless it is None.
+
+    The shape is (..., k).
+    """
     rows, columns = packed_entries(cov.shape[-1], diagonal=diagonal)
     packed = cov[..., rows, columns]
     if scale is None:

@@ -8,7 +8,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.numerics import batched
 from calme._core.numerics.groups import Groups
-from calme._core.numerics.mixed.solver import Batch, Solution, solve
+from calme._core.numerics.mixed.solver import Batch, MixedSolution, solve
 from calme._core.numerics.mixed.subjects import Subjects
 from calme._core.numerics.scaling import Standardised, whitener
 
@@ -16,7 +16,7 @@ from calme._core.numerics.scaling import Standardised, whitener
 _FEW_SUBJECTS = 100
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class MixedEstimates:
     """The fits of b problems in the user's units, with problems on the first axis."""
 
@@ -27,11 +27,11 @@ class MixedEstimates:
     loglik: Array  #: (b,) meaningful when no subject counts more than once
     converged: Array  #: (b,)
     singular: Array  #: (b,)
-    standardised: Solution
+    standardised: MixedSolution
 
     @property
     def typical_relative_cov(self) -> Array:
-        """(q, q) the standardised Λ of the pooled variance components."""
+        """The standardised Λ of the pooled variance components: (q, q)."""
         fits = self.standardised
         return np.average(fits.relative_cov, axis=0, weights=fits.scale)
 
@@ -69,8 +69,8 @@ class MixedProblem:
         return cls(fixed, white, z_basis, groups, subjects, diagonal, reml)
 
     @cached_property
-    def spare_rows(self) -> Array:
-        """(subjects,) the rows that each has left after fitting its own effects."""
+    def df_resid(self) -> Array:
+        """The rows that each has left after fitting its own effects: (subjects,)."""
         r = self.subjects.between[:, : self.subjects.q]
         estimable = batched.diagonal(r) ** 2 > 1e-11 * (r**2).sum(axis=0) + 1e-50
         return self.groups.sizes - estimable.sum(axis=0)
@@ -102,7 +102,7 @@ class MixedProblem:
         return self._in_units(self._solve(batch, start), batch)
 
     def effects(self, coefficients: Array, cov_re: Array, scale: Array) -> Array:
-        """(subjects, q) best linear predictions; parameters are shared or per subject."""
+        """Best linear predictions; parameters are shared or per subject: (subjects, q)."""
         inverse = np.linalg.inv(self.z_basis)
         relative_cov = (
             inverse @ (cov_re / np.asarray(scale)[..., None, None]) @ inverse.T
@@ -112,11 +112,22 @@ class MixedProblem:
         effects = self.subjects.effects(relative_cov, beta)
         return self.fixed.spread * effects @ self.z_basis.T
 
-    def _solve(self, batch: Batch, start: Array) -> Solution:
+    def precision_rows(self, relative_cov: Array) -> Array:
+        """V⁻¹[X y] for the standardised columns and (q, q) Λ, (p + 1, rows)."""
+        q = len(relative_cov)
+        products = self.subjects.marginal_products(relative_cov)[:q, q:]
+        solved = np.vstack([self.fixed.x.T, self.fixed.y])
+        for z, shrunk in zip(
+            self.z.T, np.tensordot(relative_cov, products, 1), strict=True
+        ):
+            solved -= z * shrunk.repeat(self.groups.sizes, axis=1)
+        return solved
+
+    def _solve(self, batch: Batch, start: Array) -> MixedSolution:
         pattern = np.eye(self.subjects.q) if self.diagonal else None
         return solve(self.subjects, batch, reml=self.reml, pattern=pattern, start=start)
 
-    def _in_units(self, solution: Solution, batch: Batch) -> MixedEstimates:
+    def _in_units(self, solution: MixedSolution, batch: Batch) -> MixedEstimates:
         fixed, scale = self.fixed, solution.scale[:, None, None]
         rows = Groups(batch.sizes).sums(
             self.subjects.rows[batch.members] * batch.weights
@@ -124,22 +135,22 @@ class MixedProblem:
         dof = rows - self.reml * len(fixed.basis)
         jacobian = self.reml * np.log(np.diag(fixed.basis)).sum()
         return MixedEstimates(
-            fixed.coefficients(solution.coefficients),
-            fixed.covariance(scale * solution.inverse_information),
-            fixed.spread**2
+            coefficients=fixed.coefficients(solution.coefficients),
+            covariance=fixed.covariance(scale * solution.inverse_information),
+            cov_re=fixed.spread**2
             * self.z_basis
             @ (scale * solution.relative_cov)
             @ self.z_basis.T,
-            fixed.spread**2 * solution.scale,
-            -solution.deviance / 2 - dof * np.log(fixed.spread) + jacobian,
-            solution.converged,
-            solution.singular,
-            solution,
+            scale=fixed.spread**2 * solution.scale,
+            loglik=-solution.deviance / 2 - dof * np.log(fixed.spread) + jacobian,
+            converged=solution.converged,
+            singular=solution.singular,
+            standardised=solution,
         )
 
 
 def _starts(q: int, *, many: bool) -> Array:
-    """(starts, q, q) the identity; and Λ small, large, and large in each direction."""
+    """The identity; and Λ small, large, and large in each direction: (starts, q, q)."""
     eye = np.eye(q)
     if not many:
         return eye[None]

@@ -42,7 +42,7 @@ class Batch:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class MixedSolution:
     """The fits of b problems, with problems on the first axis."""
 
     coefficients: Array  #: (b, p) β
@@ -53,8 +53,8 @@ class Solution:
     converged: Array  #: (b,)
     singular: Array  #: (b,) True where Λ is at the boundary
 
-    def take(self, problems: Array) -> "Solution":
-        return Solution(*(getattr(self, f.name)[problems] for f in fields(self)))
+    def take(self, problems: Array) -> "MixedSolution":
+        return MixedSolution(*(getattr(self, f.name)[problems] for f in fields(self)))
 
 
 def solve(
@@ -67,7 +67,7 @@ def solve(
     ridge: Array | None = None,
     start: Array | None = None,
     steps: int | None = None,
-) -> Solution:
+) -> MixedSolution:
     """Fit every problem in ``batch``. Callers must look at ``converged``.
 
     Parameters
@@ -94,9 +94,10 @@ def solve(
             parts.append(_read_off(block, *minimise(block, first, pattern, steps)))
         order.append(chosen)
     joined = (
-        np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Solution)
+        np.concatenate([getattr(p, f.name) for p in parts])
+        for f in fields(MixedSolution)
     )
-    return Solution(*joined).take(np.argsort(np.concatenate(order)))
+    return MixedSolution(*joined).take(np.argsort(np.concatenate(order)))
 
 
 def _blocks(sizes: Array, numbers_per_subject: int) -> Iterator[Array]:
@@ -135,7 +136,7 @@ def _gather(
 
 def _read_off(
     block: Block, cov: Array, deviance: Array, inverse: Array, converged: Array
-) -> Solution:
+) -> MixedSolution:
     """β, H⁻¹ and r² all stand in F⁻¹."""
     factor, pivots = batched.pivoted_cholesky(cov)
     inside = np.einsum("ijb,ijb->jb", factor, pivots) ** 2 > _BOUNDARY
@@ -145,7 +146,7 @@ def _read_off(
         if block.dispersion is None
         else np.full(len(deviance), block.dispersion)
     )
-    return Solution(
+    return MixedSolution(
         (-inverse[-1, :-1] / inverse[-1, -1]).T,
         np.moveaxis(batched.gram(inverse[:-1, :-1]), -1, 0),
         np.einsum("ikb,jkb->bij", factor, factor),

@@ -41,13 +41,13 @@ class Subjects:
         return len(self.between)
 
     def marginal_products(self, relative_cov: Array) -> Array:
-        """(q + p + 1, q + p + 1, n) [Z X y]'V⁻¹[Z X y], for Λ (q, q) or (n, q, q)."""
+        """[Z X y]'V⁻¹[Z X y], for Λ (q, q) or (n, q, q): (q + p + 1, q + p + 1, n)."""
         products = batched.gram(self._whitened(relative_cov))
         products[self.q :, self.q :] += self.within
         return products
 
     def effects(self, relative_cov: Array, coefficients: Array) -> Array:
-        """(n, q) best linear predictions ΛZ'V⁻¹(y - Xβ), for β (p,) or (n, p)."""
+        """Best linear predictions ΛZ'V⁻¹(y - Xβ), for β (p,) or (n, p): (n, q)."""
         q, whitened = self.q, self._whitened(relative_cov)
         beta = np.broadcast_to(coefficients, (len(self), len(self.within) - 1))
         residual = whitened[:, -1] - np.einsum("ajn,nj->an", whitened[:, q:-1], beta)

@@ -1,0 +1,80 @@
+"""What each model accepts, and the one check of a formula and a family against it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from calme._core.errors import CalmeError, FormulaError
+from calme._core.families import GAUSSIAN, Family
+from calme._core.formula.parse import Formula
+from calme._core.messages import listing
+
+
+@dataclass(frozen=True)
+class Accepts:
+    parts: set[str]  #: of a formula, by the names that `_parts` gives them
+    families: tuple[str, ...] = ("gaussian",)
+    other_links: bool = False
+    #: If the model needs a random part, examples of one.
+    needs_random: str | None = None
+    #: For a part that is refused, a better cure than another model.
+    cures: Mapping[str, str] = field(default_factory=dict)
+
+
+_CLASSIC = ("gaussian", "binomial", "poisson")
+_IN_LONGITUDINAL = "The subject column belongs in longitudinal='w ~ time | id'."
+
+ACCEPTS = {
+    "lm": Accepts({"confounder"}),
+    "lme": Accepts({"confounder", "random part"}, needs_random="random='~ 1 | id'"),
+    "vcm": Accepts(
+        {"confounder"},
+        cures={
+            "random part": "Name the subjects in group=: the standard errors allow for "
+            "the correlation of their rows."
+        },
+    ),
+    "joint_glm": Accepts(
+        set(),
+        _CLASSIC,
+        cures={"confounder": _IN_LONGITUDINAL, "random part": _IN_LONGITUDINAL},
+    ),
+    "gplmm": Accepts(
+        {"random part", "s()", "me()", "offset()"},
+        _CLASSIC,
+        other_links=True,
+        needs_random="random='~ 1 | id', or random='~ s(time) | id' for subject curves",
+    ),
+}
+
+
+def check_accepted(model: str, formula: Formula, family: Family = GAUSSIAN) -> None:
+    """Refuse what ``model`` does not fit, and name the nearest thing that does."""
+    accepts, parts = ACCEPTS[model], _parts(formula)
+    for part in parts:
+        if part not in accepts.parts:
+            others = [f"calme.{m}" for m, a in ACCEPTS.items() if part in a.parts]
+            cure = accepts.cures.get(part, f"That belongs to {' or '.join(others)}.")
+            raise FormulaError(f"calme.{model} takes no {part}. {cure}")
+    if accepts.needs_random and formula.random is None:
+        raise FormulaError(
+            f"calme.{model} needs a random part, such as {accepts.needs_random}."
+        )
+    if family.name not in accepts.families:
+        raise CalmeError(
+            f"calme.{model} takes family= {listing(accepts.families, 'or')}, not "
+            f"'{family.name}'."
+        )
+    if family.link is not None and not accepts.other_links:
+        raise CalmeError(
+            f"family= has the {family.link_name} link, and calme.{model} needs the "
+            f"canonical one, {family.default_link.lower()}. Use family='{family.name}'."
+        )
+
+
+def _parts(formula: Formula) -> list[str]:
+    present = {
+        "random part": formula.random is not None,
+        "confounder": formula.confounder is not None,
+        **{f"{name}()": formula.calls(name) for name in ("s", "me", "offset")},
+    }
+    return [part for part, found in present.items() if found]

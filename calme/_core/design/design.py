@@ -1,0 +1,77 @@
+"""The one record of a model's checked arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.design.frame import Frame
+from calme._core.design.matrices import Matrix
+from calme._core.design.sample import Sample
+from calme._core.design.variables import Variable
+from calme._core.families import Family
+from calme._core.formula.expressions import Expression
+from calme._core.formula.markers import Mismeasured
+from calme._core.formula.parse import Formula
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design:
+    """Checked arrays, in model order. A matrix keeps the intercept that s() holds."""
+
+    formula: Formula
+    family: Family
+    frame: Frame
+    response: Variable
+    y: Array  #: (rows,)
+    fixed: Matrix
+    random: Matrix | None = None
+    group: str | None = None  #: the subject column
+    confounders: tuple[Expression, ...] = ()
+    mismeasured: tuple[Mismeasured, ...] = ()
+    smooth: Expression | None = None  #: the variable in s()
+    subject_curves: bool = False
+    offsets: tuple[Expression, ...] = ()
+    weights: Expression | None = None
+    #: The numbers that the last five roles use, and their (rows,) values.
+    variables: Mapping[Expression, Variable] = field(default_factory=dict)
+    values: Mapping[Expression, Array] = field(default_factory=dict)
+
+    @property
+    def sample(self) -> Sample:
+        return self.frame.sample
+
+    @property
+    def matrices(self) -> list[Matrix]:
+        return [self.fixed] if self.random is None else [self.fixed, self.random]
+
+    @property
+    def random_matrix(self) -> Matrix:
+        """The random part of a model that must have one."""
+        assert self.random is not None
+        return self.random
+
+    @property
+    def offset(self) -> Array:
+        """The sum of the offsets, (rows,)."""
+        return sum((self.values[e] for e in self.offsets), np.zeros(len(self.y)))
+
+    @property
+    def prior_weights(self) -> Array:
+        """The weights that divide the variance, (rows,); by default 1."""
+        return self.values[self.weights] if self.weights else np.ones(len(self.y))
+
+    @property
+    def smooth_name(self) -> str:
+        assert self.smooth is not None
+        return f"s({self.smooth.label})"
+
+    @property
+    def fixed_columns(self) -> slice:
+        """The columns of the fixed matrix that have a coefficient."""
+        return slice(int(self.smooth is not None), None)
+
+    @property
+    def random_columns(self) -> slice:
+        return slice(int(self.subject_curves), None)

@@ -1,0 +1,92 @@
+"""The joint between a correction and an outcome model.
+
+A correction estimates parameters θ, and from them gives corrected columns. An outcome
+model fits β to those columns by solving U = 0. Neither knows the other. This module
+stacks their equations for the sandwich, and chains their refits for the bootstrap.
+
+When one corrected variable moves in row i, so that the row's predictors move by dx and
+its response by dy, every outcome model here changes its score by
+
+    dU = aᵢ dx + bᵢ (dy - β'dx),
+
+where aᵢ is the row's residual and bᵢ = -∂U/∂ηᵢ its loading.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.inference.sandwich import influence
+from calme._core.numerics.groups import Groups
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Columns:
+    """The corrected columns of r resamples."""
+
+    x: Array  #: (r, p, rows)
+    y: Array  #: (r, rows)
+    z: Array  #: (r, q, rows); q is 0 without a random part
+    valid: Array  #: (r,) False where the correction failed
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dependence:
+    """How one corrected variable v carries the error of k parameters to the outcome."""
+
+    dx: Array | None  #: (p, rows) ∂x/∂v
+    dy: Array | None  #: (rows,) ∂y/∂v
+    gradient: Array  #: (k, rows) ∂v/∂θ
+    influence: Array  #: (k, rows) how each row moves θ
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scores:
+    """An outcome model's equations at its estimate, for the columns X @ basis."""
+
+    coefficients: Array  #: (p,) β, for X itself
+    basis: Array  #: (p, p)
+    terms: Array  #: (p, rows) each row's part of U
+    information: Array  #: (p, p) -∂U/∂β
+    residual: Array  #: (rows,) a
+    loading: Array  #: (p, rows) b
+
+
+class Correction(Protocol):
+    def refit(self, counts: Array) -> Columns:
+        """Correct each resample afresh; ``counts`` is (r, rows)."""
+
+
+class Outcome(Protocol):
+    def scores(self) -> Scores:
+        """The equations at the estimate."""
+
+    def replicate(self, counts: Array, columns: Columns | None = None) -> Array:
+        """Refit under (r, units) ``counts``, to ``columns`` or else to its own.
+
+        Each row of the result starts with β, and is NaN if that refit failed.
+        """
+
+
+def stacked_influence(scores: Scores, dependences: Iterable[Dependence] = ()) -> Array:
+    """How each row moves β, directly and through the correction, (p, rows)."""
+    terms = scores.terms
+    for moved in dependences:
+        shift = np.zeros(terms.shape[1]) if moved.dy is None else moved.dy
+        slope = np.zeros((len(terms), len(moved.gradient)))
+        if moved.dx is not None:
+            shift = shift - scores.coefficients @ moved.dx
+            slope += scores.basis.T @ ((moved.dx * scores.residual) @ moved.gradient.T)
+        slope += (scores.loading * shift) @ moved.gradient.T
+        terms = terms + slope @ moved.influence
+    return scores.basis @ influence(terms, -scores.information)
+
+
+def chained_replicates(
+    correction: Correction, outcome: Outcome, units: Groups, counts: Array
+) -> Array:
+    """Correct and refit each resample of ``units``; ``counts`` is (r, units)."""
+    return outcome.replicate(counts, correction.refit(counts[:, units.codes]))

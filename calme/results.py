@@ -1,0 +1,32 @@
+"""The classes of fits, and of what they return, for annotations and ``isinstance``.
+
+Only calme's functions make them: their constructors are not public.
+"""
+
+from calme._core.inference.wald import WaldTest
+from calme._core.report.summary import Summary
+from calme._core.results.coefficients import CoefficientFit
+from calme._core.results.fit import Fit
+from calme._distortion.distortion_test import DistortionTest
+from calme._gplmm.results import PartiallyLinearFit
+from calme._joint_glm.results import JointGlmFit
+from calme._lm.results import AdjustedLinearFit, LinearFit
+from calme._lme.results import AdjustedMixedFit, MixedFit
+from calme._vcm.adjusted_results import AdjustedVaryingFit
+from calme._vcm.results import VaryingFit
+
+__all__ = [
+    "AdjustedLinearFit",
+    "AdjustedMixedFit",
+    "AdjustedVaryingFit",
+    "CoefficientFit",
+    "DistortionTest",
+    "Fit",
+    "JointGlmFit",
+    "LinearFit",
+    "MixedFit",
+    "PartiallyLinearFit",
+    "Summary",
+    "VaryingFit",
+    "WaldTest",
+]
