@@ -68,8 +68,12 @@ def _switch(text: str) -> dict[str, Any]:
 MODEL_FLAGS = {
     "model": {
         "random": _flag("PART", 'the random part, as in "~ x | id"'),
-        "family": _flag("NAME", "gaussian, binomial or poisson"),
+        "family": _flag("NAME", "gaussian, binomial, poisson or negative_binomial"),
         "method": _flag("NAME", "the estimator; each model has its own"),
+        "weights": _flag("COLUMN", "weights that divide the variance, or binomial trials"),
+        "offset": _flag("COLUMN", "a column or expression with coefficient 1"),
+        "ties": _flag("NAME", "efron or breslow (cox)"),
+        "nodes": _flag("N", "quadrature nodes per dimension (gplmm)", int),
         "reml": _switch("REML (the default) or maximum likelihood"),
         "bandwidth": _flag(
             "WIDTH", "a number; for gplmm also plugin, cv or ebbs", _one_or_several
@@ -79,6 +83,9 @@ MODEL_FLAGS = {
         "undistorted": _flag(
             "A,B", "variables that it does not distort", _names, action="extend"
         ),
+        "given": _flag("A,B", "what drives both it and x", _names, action="extend"),
+        "additive": _flag("A,B", "what it shifts, not scales", _names, action="extend"),
+        "relative": _switch("take it relative to its value expected from --given"),
         "bins": _flag("N", "the number of bins, or edges as in 15,25,45", _one_or_several),
         "min_bin": _flag("N", "the fewest subjects in a bin", int),
         "occasion": _flag("COLUMN", "weigh these visits equally (lme)"),
@@ -87,18 +94,20 @@ MODEL_FLAGS = {
     "varying coefficients (vcm)": {
         "time": _flag("COLUMN", "the time that coefficients vary over"),
         "group": _flag("COLUMN", "the subject column"),
+        "smoother": _flag("NAME", "spline or local"),
         "time_bandwidth": _flag("WIDTH", "for smoothing over time", _one_or_several),
         "min_subjects": _flag("N", "the fewest subjects at a time", int),
         "safeguards": _switch("guard against unstable fits (the default)"),
     },
-    "trajectory features (joint_glm)": {
-        "longitudinal": _flag("FORMULA", 'the trajectories, as in "w ~ time | id"'),
+    "markers (joint_glm, joint_cox)": {
+        "longitudinal": _flag("FORMULA", 'each marker: "w ~ t | id"', action="append"),
         "long_data": _flag("DATA", "the visits, if DATA has one row per subject"),
         "min_visits": _flag("N", "the fewest visits of a subject", int),
     },
-    "partially linear model (gplmm)": {
-        "weights": _flag("COLUMN", "prior weights, or binomial trials"),
-        "offset": _flag("COLUMN", "a column or expression with coefficient 1"),
+    "a sampling design": {
+        "survey_weights": _flag("COLUMN", "the inverse of each row's chance of selection"),
+        "cluster": _flag("COLUMN", "the primary sampling units"),
+        "strata": _flag("COLUMN", "the strata that they were drawn within"),
     },
     "standard errors": {
         "se": _flag("NAME", "such as sandwich or bootstrap; each model has its own"),

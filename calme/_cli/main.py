@@ -50,6 +50,8 @@ def _run(options: dict[str, Any]) -> None:
         name: options.pop(name) for name in _flags.READER_FLAGS if name in options
     }
     data = _load(options.pop("data"), reading)
+    if len(options.get("longitudinal", [])) == 1:
+        (options["longitudinal"],) = options["longitudinal"]
     if "long_data" in options:
         options["long_data"] = _load(options["long_data"], reading)
     fit = calme.fit(formula, data, **options)

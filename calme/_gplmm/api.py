@@ -7,6 +7,7 @@ from calme._core import options as _options
 from calme._core.data.tables import Data
 from calme._core.design.accepts import check_accepted
 from calme._core.design.build import build_design
+from calme._core.errors import FormulaError
 from calme._core.families import read_family
 from calme._core.formula.parse import parse_formula
 from calme._gplmm import fitting
@@ -95,6 +96,14 @@ def gplmm(
     design = build_design(
         parsed, table, scope, family=chosen, weights=weights, offset=offset
     )
+    if design.smooths and (design.smooth is None or design.smooths[0].k):
+        raise FormulaError(
+            "PQL fits one s(), without by= or k=. Set its smoothness with bandwidth=."
+        )
+    if any(marked.replicates or marked.sd_column for marked in design.mismeasured):
+        raise FormulaError(
+            "With PQL, me() takes one reading, and sd= a positive number."
+        )
     return fitting.fit_design(design, options, scope.notes)
 
 

@@ -26,7 +26,7 @@ def data():
     ("formula", "options", "message"),
     [
         ("y ~ s(z) + s(x)", {}, "fits one s"),
-        ("y ~ s(x)", {}, "fits one s"),
+        ("y ~ s(x)", {}, "around a population curve"),
         ("y ~ x", {}, r"Add s\(z\) to the fixed"),
         ("y ~ s(z, k=5)", {}, "bandwidth="),
         ("y ~ s()", {}, "must start with a variable"),
@@ -40,7 +40,7 @@ def data():
         ("y ~ me(x)", {"random": "~ 1 | id"}, "needs a time"),
         ("y ~ me(x, sd=0) + s(z)", {}, "positive number"),
         ("y ~ me(x, sd=v) + s(z)", {}, "positive number"),
-        ("y ~ me(x, 0.2) + s(z)", {}, "takes sd= and time="),
+        ("y ~ me(x, 0.2) + s(z)", {}, "as in sd=0.2"),
         ("y ~ me(x, sd=0.5) + s(z)", {}, "impossible: 'x' itself has an SD of 0.3"),
         ("y ~ me(x, sd=0.1) + me(x) + s(z)", {}, "two me"),
         ("y ~ me(x, sd=0.1) + I(x^2) + s(z)", {}, "uncalibrated readings"),

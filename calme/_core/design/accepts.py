@@ -75,6 +75,8 @@ def _parts(formula: Formula) -> list[str]:
     present = {
         "random part": formula.random is not None,
         "confounder": formula.confounder is not None,
+        "second confounder": len(formula.confounders) > 1,
+        "Surv()": formula.response_call == "Surv",
         **{f"{name}()": formula.calls(name) for name in ("s", "me", "offset")},
     }
     return [part for part, found in present.items() if found]

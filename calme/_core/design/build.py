@@ -14,8 +14,10 @@ from calme._core.design.checks import (
 from calme._core.design.design import Design
 from calme._core.design.frame import model_frame
 from calme._core.design.matrices import build_matrix
-from calme._core.design.response import learn_response
-from calme._core.design.roles import read_roles
+from calme._core.design.response import learn_response, learn_totals, read_response
+from calme._core.design.roles import Roles, read_roles
+from calme._core.design.survey import SurveyOptions, as_factor, learn_survey
+from calme._core.design.survival import learn_survival
 from calme._core.design.variables import learn_numbers
 from calme._core.errors import FormulaError
 from calme._core.families import GAUSSIAN, Family
@@ -34,48 +36,57 @@ def build_design(
     family: Family = GAUSSIAN,
     weights: str | None = None,
     offset: str | None = None,
+    survey: SurveyOptions | None = None,
     group: str | None = None,
     extra: Sequence[Expression] = (),
+    confounder_may_predict: bool = False,
 ) -> Design:
     """Evaluate and check every part of a formula that its model has accepted.
 
     ``group`` is the subject column of a model without a random part. ``extra`` holds
     further variables that a row must have, such as the time.
     """
-    response = scope.variable(formula.response, "response")
-    confounders = _named(formula.confounder, "confounder", scope)
+    response = read_response(formula.response, scope, family)
+    confounders = _confounders(formula, scope)
     subject = []
     if formula.random or group is not None:
         text = formula.random.group if formula.random else str(group)
         subject = [subject_column(text, scope, option=not formula.random)]
         (group,) = subject[0].names
-    weight, offsets = (
-        _named(weights, "weights=", scope),
-        _named(offset, "offset=", scope),
+    weight = _named(weights, "weights=", scope)
+    offsets = _named(offset, "offset=", scope)
+    sampling = (survey or SurveyOptions()).bind(scope)
+    leading = [*response.variables, *extra, *confounders]
+    roles = read_roles(
+        formula, scope, [*leading, *subject, *offsets, *weight, *sampling.values()]
     )
-    leading = [response, *extra, *confounders]
-    roles = read_roles(formula, scope, [*leading, *subject, *offsets, *weight])
     offsets += roles.offsets
-    smooths = [roles.smooth] if roles.smooth else []
-    times = [*smooths, *(m.time for m in roles.mismeasured if m.time)]
-    for terms in (roles.fixed, roles.random, Terms(False, tuple((t,) for t in times))):
-        refuse_as_predictor(response, "response", terms)
-        for confounder in confounders:
-            refuse_as_predictor(confounder, "confounder", terms)
     numbers = {
         **dict.fromkeys(weight, "weight"),
         **dict.fromkeys(offsets, "offset"),
-        **{m.variable: "mismeasured variable" for m in roles.mismeasured},
-        **dict.fromkeys(times, "time"),
-        **dict.fromkeys(smooths, "smooth variable"),
+        **_marked_numbers(roles),
     }
+    times = [e for e, role in numbers.items() if role in ("time", "smooth variable")]
+    for terms in (roles.fixed, roles.random, Terms(False, tuple((t,) for t in times))):
+        for outcome in filter(None, [response.main, response.event]):
+            refuse_as_predictor(outcome, "response", terms)
+        for confounder in [] if confounder_may_predict else confounders:
+            refuse_as_predictor(confounder, "confounder", terms)
+    strata = [as_factor(expression) for expression in roles.strata]
     needed = [*leading, *roles.fixed.variables, *roles.random.variables, *numbers]
+    needed += [*(s.by for s in roles.smooths if s.by), *strata, *sampling.values()]
     frame = model_frame(table, needed, scope.notes, group=group)
     learned = {e: learn_numbers(e, frame, role) for e, role in numbers.items()}
     for expression, role in numbers.items():
         check_role(*learned[expression], role)
+    totals = learn_totals(response.counts, frame) if response.counts else None
+    survival = learn_survival(response, frame, scope.notes) if response.event else None
     variable, y = learn_response(
-        response, frame, family, scope.notes, weighted=bool(weight)
+        response.main,
+        frame,
+        family,
+        scope.notes,
+        weighted=bool(weight or response.counts),
     )
     return _checked(
         Design(
@@ -89,14 +100,37 @@ def build_design(
             group=group,
             confounders=tuple(confounders),
             mismeasured=roles.mismeasured,
-            smooth=roles.smooth,
-            subject_curves=roles.subject_curves,
+            smooths=roles.smooths,
+            subject_curve=roles.subject_curve,
             offsets=tuple(offsets),
             weights=weight[0] if weight else None,
+            totals=totals,
+            survival=survival,
+            strata=tuple(strata),
+            survey=learn_survey(sampling, frame),
             variables={e: variable for e, (variable, _) in learned.items()},
             values={e: values for e, (_, values) in learned.items()},
         )
     )
+
+
+def _confounders(formula: Formula, scope: Scope) -> list[Expression]:
+    return list(
+        dict.fromkeys(
+            scope.variable(text, "confounder") for text in formula.confounders
+        )
+    )
+
+
+def _marked_numbers(roles: Roles) -> dict[Expression, str]:
+    """The role of each numeric variable in me() and s()."""
+    marked = roles.mismeasured
+    return {
+        **{m.sd_column: "error SD" for m in marked if m.sd_column},
+        **{m.variable: "mismeasured variable" for m in marked},
+        **{m.time: "time" for m in marked if m.time},
+        **{smooth.variable: "smooth variable" for smooth in roles.smooths},
+    }
 
 
 def _named(text: str | None, role: str, scope: Scope) -> list[Expression]:
@@ -105,9 +139,12 @@ def _named(text: str | None, role: str, scope: Scope) -> list[Expression]:
 
 def _checked(design: Design) -> Design:
     if design.weights is not None:
-        check_weights(design.prior_weights, design.weights.label, design.sample)
+        check_weights(
+            design.values[design.weights], design.weights.label, design.sample
+        )
     check_matrix(design.fixed.values, design.fixed.names)
-    check_varies(design.y, design.response.label, "response")
+    if design.survival is None:
+        check_varies(design.y, design.response.label, "response")
     if design.random is not None:
         check_subjects(design.sample, len(design.random.names))
         check_matrix(design.random.values, design.random.names, "random")

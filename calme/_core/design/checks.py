@@ -110,7 +110,7 @@ def _describe_alias(column: int, explained_by: list[int], names: Sequence[str]) 
 
 def check_role(variable: Variable, values: Array, role: str) -> None:
     """Refuse values that cannot serve as a time, a smooth variable and so on."""
-    if role in ("weight", "offset"):
+    if role in ("weight", "offset", "error SD"):
         return
     check_varies(values, variable.label, role)
     distinct = len(np.unique(values))

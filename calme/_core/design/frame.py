@@ -56,7 +56,7 @@ class Frame:
         New data may have only the levels that look like numbers, such as 01 and 02.
         """
         columns = {
-            alias: Column(c.name, self.columns[c].dtype == "category")
+            alias: c._replace(as_labels=self.columns[c].dtype == "category")
             for alias, c in expression.columns.items()
         }
         return replace(expression, columns=columns)
@@ -75,10 +75,9 @@ def model_frame(
     List the response first: it leads the ordering. ``keep`` leaves out further rows,
     which the caller reports.
     """
+    variables = list(variables)
     columns = _clean(table, variables)
-    missing = {
-        column.name: values.isna().to_numpy() for column, values in columns.items()
-    }
+    missing = _missing(columns, variables)
     codes = ids = None
     if group is not None:
         codes, ids = as_ids(table[group])
@@ -111,8 +110,8 @@ def prediction_frame(table: pd.DataFrame, variables: Iterable[Expression]) -> Fr
     require_columns(table, [name for v in variables for name in sorted(v.names)])
     columns = _clean(table, variables)
     used = np.ones(len(table), dtype=bool)
-    for values in columns.values():
-        used &= values.notna().to_numpy()
+    for gaps in _missing(columns, variables).values():
+        used &= ~gaps
     sample = _in_own_order(table.index, used, origin_of(table))
     return Frame(_subset(columns, used), sample)
 
@@ -144,6 +143,19 @@ def _clean(
     }
 
 
+def _missing(
+    columns: dict[Column, pd.Series], variables: list[Expression]
+) -> dict[str, Array]:
+    """The rows that lack each needed column, or all of a set of replicate readings."""
+    gaps = {column: values.isna().to_numpy() for column, values in columns.items()}
+    missing = {c.name: gap for c, gap in gaps.items() if not c.may_be_missing}
+    for variable in variables:
+        if readings := [c for c in variable.columns.values() if c.may_be_missing]:
+            name = " and ".join(column.name for column in readings)
+            missing[name] = np.logical_and.reduce([gaps[column] for column in readings])
+    return missing
+
+
 def _subset(columns: dict[Column, pd.Series], used: Array) -> dict[Column, pd.Series]:
     def subset(values: pd.Series) -> pd.Series:
         array = values.array if used.all() else values.array[used]
@@ -156,8 +168,9 @@ def _subset(columns: dict[Column, pd.Series], used: Array) -> dict[Column, pd.Se
 
 
 def _sortable(values: pd.Series) -> Array:
-    is_factor = isinstance(values.dtype, pd.CategoricalDtype)
-    return (values.cat.codes if is_factor else values).to_numpy()
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.codes.to_numpy()
+    return (values.fillna(np.inf) if values.hasnans else values).to_numpy()
 
 
 def _report_missing(

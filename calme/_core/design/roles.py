@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from calme._core.errors import FormulaError
 from calme._core.formula.expressions import Expression
-from calme._core.formula.markers import Markers, Mismeasured
+from calme._core.formula.markers import Markers, Mismeasured, Smooth
 from calme._core.formula.parse import Formula
 from calme._core.formula.scope import Scope
 from calme._core.formula.terms import Terms, expand_terms
@@ -16,18 +16,21 @@ from calme._core.messages import listing
 class Roles:
     fixed: Terms
     random: Terms
-    smooth: Expression | None
-    subject_curves: bool
+    smooths: tuple[Smooth, ...]
+    subject_curve: Smooth | None
     mismeasured: tuple[Mismeasured, ...]
     offsets: tuple[Expression, ...]
+    strata: tuple[Expression, ...]
 
 
 def read_roles(formula: Formula, scope: Scope, reserved: list[Expression]) -> Roles:
     """A dot in the formula does not stand for the ``reserved`` variables."""
-    markers = Markers(scope)
+    markers = Markers(scope, stratified=formula.response_call == "Surv")
     parts = formula.fixed, formula.random.terms if formula.random else "0"
-    # What a dot stands for is known only once the markers have been read.
-    for _ in range(1 + any(t.text == "." for part in parts for t in tokenize(part))):
+    # What a dot or a plain name stands for is known only once the markers have been read.
+    for _ in range(
+        1 + any(t.text in (".", "me") for part in parts for t in tokenize(part))
+    ):
         taken = [*reserved, *markers.reserved]
         fixed, random = (
             expand_terms(part, scope, reserved=taken, bind=markers.bind)
@@ -36,56 +39,62 @@ def read_roles(formula: Formula, scope: Scope, reserved: list[Expression]) -> Ro
     fixed, offsets = markers.take("offset", fixed)
     if markers.take("offset", random)[1]:
         raise FormulaError("offset() belongs among the fixed terms, not the random.")
-    fixed, smooths = markers.take("s", fixed)
-    random, curves = markers.take("s", random)
-    smooth = _one_smooth(smooths, curves)
+    fixed, strata = markers.take("strata", fixed)
+    fixed, smooths = markers.take_smooths(fixed)
+    random, curves = markers.take_smooths(random)
+    _check_curves(smooths, curves)
+    times = list(dict.fromkeys(smooth.variable for smooth in curves or smooths))
     predictors = [*fixed.variables, *random.variables]
     mismeasured = tuple(
-        replace(marked, time=marked.time or smooth)
+        replace(marked, time=marked.time or (times[0] if len(times) == 1 else None))
         for marked in markers.mismeasured.values()
         if marked.variable in predictors
     )
     for marked in mismeasured:
-        _check_marked(marked, [*predictors, *offsets, *smooths])
-    # A curve holds the intercept, so factors are coded as they are beside one.
+        _check_marked(
+            marked, [*predictors, *offsets, *strata, *(s.variable for s in smooths)]
+        )
+    # A curve or a baseline hazard holds the intercept, so factors are coded as beside one.
+    implied = bool(smooths) or formula.response_call == "Surv"
     return Roles(
-        fixed=replace(fixed, intercept=fixed.intercept or bool(smooths)),
+        fixed=replace(fixed, intercept=fixed.intercept or implied),
         random=replace(random, intercept=random.intercept or bool(curves)),
-        smooth=smooth,
-        subject_curves=bool(curves),
+        smooths=tuple(smooths),
+        subject_curve=curves[0] if curves else None,
         mismeasured=mismeasured,
         offsets=tuple(offsets),
+        strata=tuple(strata),
     )
 
 
-def _one_smooth(fixed: list[Expression], random: list[Expression]) -> Expression | None:
-    names = [f"s({e.label})" for e in dict.fromkeys([*fixed, *random])]
-    if len(names) > 1:
+def _check_curves(fixed: list[Smooth], random: list[Smooth]) -> None:
+    if len(random) > 1 or any(curve.by for curve in random):
         raise FormulaError(
-            f"The model has the smooth terms {listing(names)}, and calme.gplmm fits one "
-            "s(). Enter the other variable as a regression spline, such as bs(x, df=4)."
+            f"The random part has {listing(curve.label for curve in random)}. Subjects "
+            "can have one curve each, without by=."
         )
-    if random and not fixed:
+    if random and random[0].variable not in [smooth.variable for smooth in fixed]:
         raise FormulaError(
-            f"Subject curves vary around a population curve. Add {names[0]} to the "
+            f"Subject curves vary around a population curve. Add {random[0].label} to the "
             "fixed terms too."
         )
-    return fixed[0] if fixed else None
 
 
 def _check_marked(marked: Mismeasured, others: list[Expression]) -> None:
     variable, name = marked.variable, marked.variable.label
-    if marked.sd is None and marked.time is None:
+    if marked.follows_trajectory and marked.time is None:
         raise FormulaError(
-            f"me({name}) needs a time to follow its trajectory over, and there is no "
-            f"s(). Write me({name}, time=day), or give the error's SD: me({name}, sd=1)."
+            f"me({name}) needs a time to follow its trajectory over, or the size of its "
+            f"error. Give the error's SD, me({name}, sd=1); replicate readings, "
+            f"me({name}, second); or, in calme.gplmm, me({name}, time=day)."
         )
     if marked.time == variable:
         raise FormulaError(
             f"'{name}' cannot be both the time and a variable measured with error."
         )
     for other in others:
-        if other != variable and variable.names <= other.names:
+        readings = marked.replicates or (variable,)
+        if other != variable and any(r.names <= other.names for r in readings):
             raise FormulaError(
                 f"'{other.label}' would use the uncalibrated readings behind me({name}). "
                 f"Use '{name}' only as it stands, alone or in interactions."

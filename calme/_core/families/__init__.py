@@ -12,7 +12,12 @@ from calme._core.messages import listing
 for _module in pkgutil.iter_modules(__path__):
     importlib.import_module(f"{__name__}.{_module.name}")
 
-FAMILIES = {family.name: family for family in Family.__subclasses__()}
+
+def _descendants(kind: type) -> list[type[Family]]:
+    return [k for child in kind.__subclasses__() for k in (child, *_descendants(child))]
+
+
+FAMILIES = {family.name: family for family in _descendants(Family)}
 
 
 def read_family(family: Any) -> Family:

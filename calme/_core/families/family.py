@@ -30,6 +30,7 @@ class Family(ABC):
     has_scale: ClassVar[bool] = False  #: whether φ is estimated; otherwise it is 1
     is_binary: ClassVar[bool] = False  #: whether y is an event, or a share of trials
     is_count: ClassVar[bool] = False
+    has_alpha: ClassVar[bool] = False  #: whether v has a parameter α to estimate
     ratio: ClassVar[str | None] = None  #: what exp(β) is under the default link
     support: ClassVar[str] = "a number"  #: what y must be, in a message's words
 
@@ -45,6 +46,11 @@ class Family(ABC):
     def is_linear(self) -> bool:
         """Whether the working model is the model itself, so that one pass fits it."""
         return self.has_scale and self.link is None
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether dμ/dη is the variance function."""
+        return self.link is None
 
     @abstractmethod
     def supports(self, y: Array) -> Array:
@@ -86,13 +92,21 @@ class Family(ABC):
         has_units = self.is_linear or hasattr(self.link, "power")
         return float(np.abs(eta).mean()) if has_units else 1.0
 
+    def stretch(self, mean: Array) -> Array:
+        """The link's derivative, dη/dμ."""
+        return (
+            1 / self.variance(mean)
+            if self.link is None
+            else np.asarray(self.link.deriv(mean))
+        )
+
     def working(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The working weights and residuals."""
         mean = self._inside(eta)
         variance = self.variance(mean)
-        if self.link is None:
+        if self.is_canonical:
             return variance, (y - mean) / variance
-        stretch = self.link.deriv(mean)
+        stretch = self.stretch(mean)
         return 1 / (variance * stretch**2), (y - mean) * stretch
 
     def deviance(self, y: Array, eta: Array) -> Array:

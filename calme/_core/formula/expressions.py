@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from numbers import Number
 from typing import Any, NamedTuple
@@ -62,6 +62,7 @@ class Column(NamedTuple):
 
     name: str
     as_labels: bool = False
+    may_be_missing: bool = False  #: a row needs one of an expression's such columns
 
 
 class Borrowed(dict[str, Any]):
@@ -106,6 +107,11 @@ class Expression:
             isinstance(node, ast.Attribute | ast.Subscript)
             for node in ast.walk(ast.parse(self.source))
         )
+
+    def with_gaps(self) -> "Expression":
+        """The same, for rows that have at least one of its columns."""
+        columns = {k: c._replace(may_be_missing=True) for k, c in self.columns.items()}
+        return replace(self, columns=columns)
 
     def evaluate(self, data: Mapping[Column, pd.Series], state: dict[str, Any]) -> Any:
         """Compute the values. ``state`` learns or replays transforms like ``scale``."""

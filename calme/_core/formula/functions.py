@@ -98,6 +98,11 @@ def as_number(value: Any) -> Any:
     return value
 
 
+def _mean_reading(*readings: Any) -> Any:
+    """Each row's mean of the readings that it has."""
+    return pd.DataFrame(np.array(readings, dtype=np.float64).T).mean(axis=1)
+
+
 #: Calls whose first argument is read as labels, even when it looks like numbers.
 FACTOR_MAKERS = frozenset({"C", "factor", "as.factor", "relevel"})
 
@@ -134,6 +139,7 @@ FUNCTIONS: dict[str, Any] = {
     "round": lambda values, digits=0: np.round(values, digits),
     "pmin": lambda *columns: reduce(np.minimum, columns),
     "pmax": lambda *columns: reduce(np.maximum, columns),
+    "mean_reading": _mean_reading,
     "ifelse": np.where,
     "pi": np.pi,
     "Inf": np.inf,

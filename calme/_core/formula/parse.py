@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from calme._core.errors import FormulaError
-from calme._core.formula.tokens import closing, normalise, split, tokenize
+from calme._core.formula.tokens import call_parts, closing, normalise, split, tokenize
 
 _BARS = ("|", "||")
 
@@ -33,6 +33,15 @@ class Formula:
     def __str__(self) -> str:
         confounder = f" | {self.confounder}" if self.confounder else ""
         return f"{self.response} ~ {self.fixed}{confounder}"
+
+    @property
+    def confounders(self) -> list[str]:
+        return split(self.confounder, "+")[::2] if self.confounder else []
+
+    @property
+    def response_call(self) -> str | None:
+        """The function that makes the response, such as ``Surv``, if there is one."""
+        return call_parts(self.response)[0]
 
     def calls(self, *functions: str) -> bool:
         """Whether a fixed or random term is a call to one of ``functions``."""

@@ -108,3 +108,15 @@ def operand_end(tokens: list[Token], first: int) -> int:
         else:
             break
     return last
+
+
+def call_parts(text: str) -> tuple[str | None, list[str]]:
+    """The function's name and its arguments, if all of ``text`` is one call."""
+    tokens = tokenize(text)
+    if (
+        len(tokens) > 2
+        and tokens[1].text == "("
+        and closing(tokens, 1) == len(tokens) - 1
+    ):
+        return tokens[0].text, split(text[tokens[1].end : tokens[-1].start], ",")[::2]
+    return None, []

@@ -19,6 +19,7 @@ from typing import Protocol
 import numpy as np
 
 from calme._core.arrays import Array
+from calme._core.design.design import Design
 from calme._core.inference.sandwich import influence
 from calme._core.numerics.groups import Groups
 
@@ -58,6 +59,20 @@ class Scores:
 class Correction(Protocol):
     def refit(self, counts: Array) -> Columns:
         """Correct each resample afresh; ``counts`` is (r, rows)."""
+
+
+class Corrected(Correction, Protocol):
+    """A fitted correction, with all that any outcome model needs of it."""
+
+    @property
+    def design(self) -> Design:
+        """The design, with corrected values in its matrices and its response."""
+
+    def dependences(self) -> Iterable[Dependence]:
+        """How the correction's own error reaches the outcome model."""
+
+    def facts(self) -> list[tuple[str, str]]:
+        """The summary's lines on the correction."""
 
 
 class Outcome(Protocol):

@@ -50,7 +50,7 @@ def test_bars_commas_and_tildes_inside_brackets_or_quotes_split_nothing():
         ("y ~ x |", "Nothing follows"),
         ("y ~ | z", "no predictors"),
         ("y ~ x | z | k", "one '|'"),
-        ("y ~ x | z + k", "one column or one expression"),
+        ("y ~ x | z * k", "one column or one expression"),
         ("y - x ~ z", "one column or one expression"),
         ("y ~ x + y", "also a predictor"),
         ("log(y) ~ x + y", "also a predictor"),
