@@ -13,7 +13,7 @@ for _module in pkgutil.iter_modules(__path__):
     importlib.import_module(f"{__name__}.{_module.name}")
 
 
-def _descendants(kind: type) -> list[type[Family]]:
+def _descendants(kind: Any) -> list[type[Family]]:
     return [k for child in kind.__subclasses__() for k in (child, *_descendants(child))]
 
 
