@@ -47,6 +47,20 @@ def statistic(value: float) -> str:
     return f"{value:z.2f}" if abs(value) < 1e5 else f"{value:.1e}"
 
 
+def ratio(log: float) -> str:
+    """The ratio that has this logarithm."""
+    if abs(log) > 230:
+        return ">1e+99" if log > 0 else "<1e-99"
+    return number(math.exp(log))
+
+
+def degrees(df: float) -> str:
+    """Degrees of freedom: to one decimal, unless they are whole or many."""
+    if not math.isfinite(df):
+        return ""
+    return f"{df:.0f}" if df >= 100 or abs(df - round(df)) < 0.005 else f"{df:.1f}"
+
+
 def p_value(value: float) -> str:
     if not math.isfinite(value):
         return ""

@@ -14,6 +14,7 @@ def coefficient_table(
     tidy: pd.DataFrame,
     *,
     statistic: str = "z",
+    df: pd.Series | None = None,
     roles: Sequence[str] | None = None,
     beside: pd.Series | None = None,
 ) -> Table:
@@ -25,13 +26,26 @@ def coefficient_table(
             row.estimate, row.std_error, row.conf_low, row.conf_high, *others
         )
         test = [numbers.statistic(row.statistic), numbers.p_value(row.p_value)]
+        if df is not None:
+            test.insert(0, numbers.degrees(df.iloc[k]))
         rows.append(
             [row.term, *([roles[k]] if roles else []), estimate, error, *test, *rest]
         )
     labels = ["", "Role"] if roles else [""]
-    header = [*labels, "Estimate", "SE", statistic, "p", "2.5%", "97.5%"]
+    test = [statistic, "p"] if df is None else ["df", statistic, "p"]
+    header = [*labels, "Estimate", "SE", *test, "2.5%", "97.5%"]
     header += [] if beside is None else [str(beside.name)]
     return Table(title, header, rows, len(labels))
+
+
+def ratio_table(name: str, tidy: pd.DataFrame, beside: pd.Series | None) -> Table:
+    """Exponentiated coefficients from `tidy`, with others ``beside`` them."""
+    logs = tidy.set_index("term")[["estimate", "conf_low", "conf_high"]]
+    header = ["", name, "2.5%", "97.5%"]
+    if beside is not None:
+        logs, header = logs.assign(beside=beside), [*header, str(beside.name)]
+    rows = [[term, *map(numbers.ratio, values)] for term, values in logs.iterrows()]
+    return Table(f"{name}s, per unit of each term", header, rows)
 
 
 def variance_table(

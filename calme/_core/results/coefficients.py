@@ -1,5 +1,6 @@
 """Fits that have one vector of coefficients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from scipy import special
 
 from calme._core import options as _options
 from calme._core.arrays import Array
+from calme._core.design.matrices import Matrix
 from calme._core.errors import CalmeError
 from calme._core.inference.wald import WaldTest, wald_test
 from calme._core.report import sections
@@ -18,19 +20,31 @@ from calme._core.results.fit import Fit
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """Estimates and their covariance. Tests are t tests if ``df`` is given, else z."""
+    """Estimates and their covariance. Tests are z tests, unless they are given df."""
 
     names: tuple[str, ...]
     estimate: Array
     covariance: Array
     se: str  #: how the covariance was found, as se= names it
-    df: float | None = None
+    df: float | None = None  #: the same for every contrast
+    #: In place of ``df``: from (k, p) contrasts to each one's degrees of freedom, (k,).
+    contrast_df: Callable[[Array], Array] | None = None
+
+    def degrees(self, contrasts: Array | None = None) -> Array:
+        """The df of (k, p) contrasts, by default the coefficients; infinite for z."""
+        if contrasts is None:
+            contrasts = np.eye(len(self.names))
+        if self.contrast_df is not None:
+            return np.asarray(self.contrast_df(contrasts), dtype=float)
+        return np.full(len(contrasts), np.inf if self.df is None else float(self.df))
 
     @property
     def source(self) -> str:
         """The same in the summary's words."""
         words = {"model": "model-based", "wild": "wild bootstrap"}.get(self.se, self.se)
         by_subjects = self.se == "sandwich" and self.df is not None
+        if self.contrast_df is not None:
+            return f"{words} SEs, Satterthwaite's df"
         return f"{words} SEs" + (f", {self.df:.0f} df" if by_subjects else "")
 
 
@@ -38,6 +52,12 @@ def critical_value(alpha: float, df: float | None = None) -> float:
     """The multiple of the SE that gives a two-sided interval."""
     level = 1 - _options.significance(alpha) / 2
     return float(special.ndtri(level) if df is None else special.stdtrit(df, level))
+
+
+def critical_values(alpha: float, df: Array) -> Array:
+    """The same for each of (k,) degrees of freedom, which are infinite for z."""
+    level = 1 - _options.significance(alpha) / 2
+    return np.where(np.isinf(df), special.ndtri(level), special.stdtrit(df, level))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,12 +77,15 @@ class CoefficientFit(Fit):
         return self._by_term(np.sqrt(np.diag(self._coefficients.covariance)))
 
     @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each coefficient's t test; infinite for a z test."""
+        return self._by_term(self._coefficients.degrees())
+
+    @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for a coefficient of zero, by term."""
-        tail, df = -(self.params / self.bse).abs().to_numpy(), self._coefficients.df
-        return self._by_term(
-            2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
-        )
+        tail = -(self.params / self.bse).abs().to_numpy()
+        return self._by_term(2 * special.stdtr(self._coefficients.degrees(), tail))
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -85,7 +108,7 @@ class CoefficientFit(Fit):
         ``method="normal"`` is the estimate plus and minus a z or t multiple of its SE.
         After a bootstrap, ``method="percentile"`` gives the replicates' quantiles.
         """
-        margin = critical_value(alpha, self._coefficients.df) * self.bse
+        margin = critical_values(alpha, self._coefficients.degrees()) * self.bse
         lower, upper = self.params - margin, self.params + margin
         if _options.choice("method", method, ["normal", "percentile"]) == "percentile":
             if self._draws is None:
@@ -113,6 +136,24 @@ class CoefficientFit(Fit):
         }
         return pd.DataFrame(columns).rename_axis("term").reset_index()
 
+    @property
+    def _ratio(self) -> str | None:
+        """What exp(β) is called, such as "Odds ratio"; None if it is no ratio."""
+        return None
+
+    @property
+    def _fixed(self) -> Matrix | None:
+        """The matrix whose columns, matched by name, group coefficients into terms."""
+        return None
+
+    def _influences(self) -> Array | None:
+        """β minus β without each subject (without subjects, each row): (p, units)."""
+        return None
+
+    def _smooth_tests(self) -> dict[str, WaldTest]:
+        """Further rows of `anova`, for terms that have no coefficients in `params`."""
+        return {}
+
     def _by_term(self, values: Array) -> pd.Series:
         return pd.Series(values, index=list(self._coefficients.names), copy=True)
 
@@ -121,11 +162,21 @@ class CoefficientFit(Fit):
         return self.params
 
     def _coefficient_table(self, title: str, **columns: Any) -> Table:
-        statistic = "z" if self._coefficients.df is None else "t"
-        title = f"{title} ({self._coefficients.source})"
+        c = self._coefficients
         return sections.coefficient_table(
-            title, self.tidy(), statistic=statistic, **columns
+            f"{title} ({c.source})",
+            self.tidy(),
+            statistic="z" if np.isinf(c.degrees()).all() else "t",
+            df=None if c.contrast_df is None else self.df,
+            **columns,
         )
+
+    def _ratio_sections(self, beside: pd.Series | None = None) -> list[Table]:
+        """The table of ratios, if there are any; ``beside`` holds other coefficients."""
+        slopes = self.tidy().query("term != 'Intercept'")
+        if self._ratio is None or slopes.empty:
+            return []
+        return [sections.ratio_table(self._ratio, slopes, beside)]
 
     def _bootstrap_tables(self, what: str) -> list[Table]:
         if self._draws is None:

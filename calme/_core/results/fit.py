@@ -12,6 +12,7 @@ from calme._core.messages import count
 from calme._core.report.summary import Summary
 from calme._core.report.table import Document, Table
 from calme._core.report.text import printable
+from calme._core.results.likelihood import Likelihood, UndefinedError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,6 +49,21 @@ class Fit(ABC):
     def converged(self) -> bool:
         """Whether every part converged. A fit that cannot be trusted is an error."""
         return True
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood; for a fit by REML, the restricted one."""
+        return self._checked_likelihood().value
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. As in R, variances count as parameters."""
+        return self._checked_likelihood().aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, whose n is the rows, or for a Cox model the events."""
+        return self._checked_likelihood().bic
 
     @property
     @abstractmethod
@@ -87,6 +103,18 @@ class Fit(ABC):
     @abstractmethod
     def _tables(self) -> list[Table]:
         """The summary's tables."""
+
+    def _likelihood(self) -> Likelihood | str:
+        """The likelihood; or sentences that say why there is none, and what to use."""
+        return (
+            "This model has no likelihood. Judge its terms by the intervals of .tidy()."
+        )
+
+    def _checked_likelihood(self) -> Likelihood:
+        likelihood = self._likelihood()
+        if isinstance(likelihood, str):
+            raise UndefinedError(likelihood)
+        return likelihood
 
     def _data_fact(self) -> tuple[str, str]:
         sample = self._sample
