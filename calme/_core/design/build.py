@@ -39,12 +39,14 @@ def build_design(
     survey: SurveyOptions | None = None,
     group: str | None = None,
     extra: Sequence[Expression] = (),
+    covariates: Sequence[Expression] = (),
     confounder_may_predict: bool = False,
 ) -> Design:
     """Evaluate and check every part of a formula that its model has accepted.
 
     ``group`` is the subject column of a model without a random part. ``extra`` holds
-    further variables that a row must have, such as the time.
+    further variables that a row must have, such as the time. So does ``covariates``, but a
+    dot in the formula may stand for those.
     """
     response = read_response(formula.response, scope, family)
     confounders = _confounders(formula, scope)
@@ -74,7 +76,12 @@ def build_design(
             refuse_as_predictor(confounder, "confounder", terms)
     strata = [as_factor(expression) for expression in roles.strata]
     needed = [*leading, *roles.fixed.variables, *roles.random.variables, *numbers]
-    needed += [*(s.by for s in roles.smooths if s.by), *strata, *sampling.values()]
+    needed += [
+        *(s.by for s in roles.smooths if s.by),
+        *strata,
+        *sampling.values(),
+        *covariates,
+    ]
     frame = model_frame(table, needed, scope.notes, group=group)
     learned = {e: learn_numbers(e, frame, role) for e, role in numbers.items()}
     for expression, role in numbers.items():

@@ -25,7 +25,20 @@ class Binomial(Family):
         return mean * (1 - mean)
 
     def cumulant(self, eta: Array) -> Array:
-        return np.logaddexp(0, eta)
+        return np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
+
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        if self.link is None:
+            return super().log_kernel(y, eta)
+        mean = self.mean(eta)
+        density = special.xlogy(y, mean) + special.xlog1py(1 - y, -mean)
+        return np.where((mean >= 0) & (mean <= 1), density, -np.inf)
+
+    def log_likelihood(self, y: Array, eta: Array, weights: Array) -> float:
+        ways = -np.log1p(weights) - special.betaln(
+            weights * y + 1, weights * (1 - y) + 1
+        )
+        return float(weights @ self.log_kernel(y, eta) + ways.sum())
 
     def marginal_mean(self, eta: Array, variance: Array) -> Array:
         return self.mean(eta / np.sqrt(1 + variance / PROBIT_SCALE))

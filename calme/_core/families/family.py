@@ -64,6 +64,19 @@ class Family(ABC):
     def cumulant(self, eta: Array) -> Array:
         """The b in the log-likelihood yη - b(η) of the default link."""
 
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        """The part of each row's log density that holds η, for φ = 1."""
+        natural = eta if self.link is None else self._predictor(self.mean(eta))
+        return y * natural - self.cumulant(natural)
+
+    @abstractmethod
+    def log_likelihood(self, y: Array, eta: Array, weights: Array) -> float:
+        """The full log-likelihood, at the best φ."""
+
+    def refitted(self, y: Array, mean: Array, weights: Array) -> "Family":
+        """The family with the best α for these means, if it has one."""
+        return self
+
     def marginal_mean(self, eta: Array, variance: Array) -> Array:
         """The mean under the default link, when η has normal noise of this variance."""
         return self.mean(eta)

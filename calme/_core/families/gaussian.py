@@ -21,6 +21,13 @@ class Gaussian(Family):
     def cumulant(self, eta: Array) -> Array:
         return eta**2 / 2
 
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        return -((y - self.mean(eta)) ** 2) / 2
+
+    def log_likelihood(self, y: Array, eta: Array, weights: Array) -> float:
+        variance = np.mean(weights * (y - self.mean(eta)) ** 2)
+        return float(-(np.log(2 * np.pi * variance / weights) + 1).sum() / 2)
+
     def _mean(self, eta: Array) -> Array:
         return eta
 

@@ -1,6 +1,7 @@
 """A count whose variance is its mean."""
 
 import numpy as np
+from scipy import special
 
 from calme._core.arrays import Array
 from calme._core.families.family import EDGE, Family
@@ -22,6 +23,9 @@ class Poisson(Family):
 
     def cumulant(self, eta: Array) -> Array:
         return np.exp(eta)
+
+    def log_likelihood(self, y: Array, eta: Array, weights: Array) -> float:
+        return float(weights @ (self.log_kernel(y, eta) - special.gammaln(y + 1)))
 
     def marginal_mean(self, eta: Array, variance: Array) -> Array:
         return self.mean(eta + variance / 2)

@@ -120,6 +120,39 @@ def _on_counts(
     return statistic(np.array(counts, dtype=np.float64))
 
 
+def resample_clusters(
+    statistic: Callable[[Array], Array],
+    clusters: Array,
+    strata: Array | None,
+    resampling: Resampling,
+    notes: Notes,
+    *,
+    cost: int,
+) -> Draws:
+    """As `resample_subjects`, for subjects in ``clusters`` that lie in ``strata``.
+
+    A stratum of k clusters draws k - 1, which count k/(k - 1) times (Rao and Wu 1988).
+    Drawing k would halve the variance of a design with two clusters to a stratum.
+    """
+    strata = np.zeros(clusters.max() + 1, np.intp) if strata is None else strata
+    replicator = partial(_on_cluster_counts, statistic, clusters, strata)
+    return bootstrap(replicator, resampling, notes, cost=cost)
+
+
+def _on_cluster_counts(
+    statistic: Callable[[Array], Array],
+    clusters: Array,
+    strata: Array,
+    generators: Sequence[np.random.Generator],
+) -> Array:
+    sizes, members = np.bincount(strata), np.argsort(strata, kind="stable")
+    first = np.repeat(np.cumsum(sizes) - sizes, sizes - 1)
+    choices = np.repeat(sizes, sizes - 1)
+    drawn = (members[first + generator.integers(choices)] for generator in generators)
+    counts = np.array([np.bincount(picks, minlength=len(strata)) for picks in drawn])
+    return statistic((counts * (sizes / (sizes - 1))[strata])[:, clusters])
+
+
 def _run_chunk(replicator: Replicator, seed: int, chunk: range) -> Array:
     _keep_freed_memory()
     generators = [np.random.default_rng([seed, k]) for k in chunk]

@@ -54,6 +54,7 @@ class Scores:
     information: Array  #: (p, p) -∂U/∂β
     residual: Array  #: (rows,) a
     loading: Array  #: (p, rows) b
+    leverage: Array | None = None  #: (rows,)
 
 
 class Correction(Protocol):
@@ -88,6 +89,13 @@ class Outcome(Protocol):
 
 def stacked_influence(scores: Scores, dependences: Iterable[Dependence] = ()) -> Array:
     """How each row moves β, directly and through the correction, (p, rows)."""
+    return scores.basis @ influence(
+        stacked_terms(scores, dependences), -scores.information
+    )
+
+
+def stacked_terms(scores: Scores, dependences: Iterable[Dependence]) -> Array:
+    """Each row's part of U, with what it adds through the correction, (p, rows)."""
     terms = scores.terms
     for moved in dependences:
         shift = np.zeros(terms.shape[1]) if moved.dy is None else moved.dy
@@ -97,7 +105,7 @@ def stacked_influence(scores: Scores, dependences: Iterable[Dependence] = ()) ->
             slope += scores.basis.T @ ((moved.dx * scores.residual) @ moved.gradient.T)
         slope += (scores.loading * shift) @ moved.gradient.T
         terms = terms + slope @ moved.influence
-    return scores.basis @ influence(terms, -scores.information)
+    return terms
 
 
 def chained_replicates(
