@@ -1,38 +1,34 @@
-"""Build a design matrix.
-
-Variables are evaluated and checked first, so formulaic sees only finite floats and
-factors with known levels. It supplies the contrasts, the products and the names.
-"""
+"""Build a design matrix, and its rows for other values of its variables."""
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from calme._core.arrays import Array
+from calme._core.design.coding import CodedColumn, plan_columns
 from calme._core.design.frame import Frame
 from calme._core.design.variables import Variable, learn
 from calme._core.errors import DataError, FormulaError
-from calme._core.formula import formulaic_adapter
 from calme._core.formula.expressions import Expression
 from calme._core.formula.limits import MAX_CELLS, MAX_COLUMNS
 from calme._core.formula.terms import Terms
 from calme._core.messages import count, listing
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Matrix:
     """A design matrix, and the recipe that builds its rows for new data."""
 
     values: Array  #: (rows, columns), in model order
     names: tuple[str, ...]
-    factors: tuple[tuple[Expression, ...], ...]  #: the variables in each column
+    factors: tuple[tuple[Expression, ...], ...]  #: the variables in each column's term
     terms: Terms
     variables: Mapping[Expression, Variable]
     inputs: Mapping[Expression, Array]  #: each variable's values
+    columns: tuple[CodedColumn, ...]
 
     def on(
         self, frame: Frame, replace: Mapping[Expression, Array] | None = None
@@ -44,12 +40,23 @@ class Matrix:
             e: replace[e] if replace and e in replace else variable.values(frame)
             for e, variable in self.variables.items()
         }
-        return _code(self.terms, self.variables, inputs, frame.sample.rows)[0]
+        return self.at(inputs, frame.sample.rows)
 
     def replacing(self, replace: Mapping[Expression, Array]) -> Array:
-        """The matrix with other values, in model order, for some numeric variables."""
-        inputs = {**self.inputs, **replace}
-        return _code(self.terms, self.variables, inputs, len(self.values))[0]
+        """The matrix with other values, in model order, for some variables."""
+        return self.at({**self.inputs, **replace}, len(self.values))
+
+    def at(self, inputs: Mapping[Expression, Array], rows: int) -> Array:
+        """The matrix, (..., rows, columns), at any values of its variables.
+
+        Values are (..., rows), or (..., rows, columns) for a basis; a factor's are the
+        positions of its levels. Leading axes, such as replicates, are broadcast.
+        """
+        shapes = [
+            inputs[e].shape[:-1] if variable.kind == "basis" else inputs[e].shape
+            for e, variable in self.variables.items()
+        ]
+        return _multiply(self.columns, inputs, np.broadcast_shapes((rows,), *shapes))
 
 
 def build_matrix(terms: Terms, frame: Frame) -> Matrix:
@@ -60,15 +67,34 @@ def build_matrix(terms: Terms, frame: Frame) -> Matrix:
         variables[variable.expression] = variable
         _check_levels(variable)
     _check_size(terms, variables, frame.sample.rows)
-    values, widths, names = _code(terms, variables, inputs, frame.sample.rows)
+    columns = plan_columns(terms, variables)
+    names = tuple(column.name for column in columns)
     repeated = [name for name, copies in Counter(names).items() if copies > 1]
     if repeated:
         raise FormulaError(
             f"Two coefficients would be named {listing(repeated)}. Rename the column."
         )
-    products = terms.with_intercept
-    factors = tuple(p for p, w in zip(products, widths, strict=True) for _ in range(w))
-    return Matrix(values, names, factors, terms, variables, inputs)
+    return Matrix(
+        values=_multiply(columns, inputs, (frame.sample.rows,)),
+        names=names,
+        factors=tuple(column.term for column in columns),
+        terms=terms,
+        variables=variables,
+        inputs=inputs,
+        columns=columns,
+    )
+
+
+def _multiply(
+    columns: Sequence[CodedColumn],
+    inputs: Mapping[Expression, Array],
+    shape: tuple[int, ...],
+) -> Array:
+    """The (*shape, columns) values, with each column's rows contiguous."""
+    values = np.empty((*shape[:-1], len(columns), shape[-1]))
+    for k, column in enumerate(columns):
+        column.fill(values[..., k, :], inputs)
+    return values.swapaxes(-1, -2)
 
 
 def _check_levels(variable: Variable) -> None:
@@ -83,7 +109,7 @@ def _check_size(
     terms: Terms, variables: Mapping[Expression, Variable], rows: int
 ) -> None:
     widths = {
-        product: math.prod(max(len(variables[e].levels), 1) for e in product)
+        product: math.prod(variables[e].width for e in product)
         for product in terms.products
     }
     columns = sum(widths.values())
@@ -96,35 +122,3 @@ def _check_size(
             f"columns and {MAX_CELLS:,} cells. If that term identifies subjects, it "
             "belongs in the random part, as in (1 | id)."
         )
-
-
-def _code(
-    terms: Terms,
-    variables: Mapping[Expression, Variable],
-    inputs: Mapping[Expression, Array],
-    rows: int,
-) -> tuple[Array, list[int], tuple[str, ...]]:
-    """The matrix, the number of columns of each term, and the columns' names."""
-    if not terms.products:
-        width = int(terms.intercept)
-        return np.ones((rows, width)), [1] * width, ("Intercept",) * width
-    products = [[e.label for e in product] for product in terms.with_intercept]
-    context = {e.label: _factor_values(v, inputs[e]) for e, v in variables.items()}
-    try:
-        return formulaic_adapter.code(products, context, rows)
-    except Exception as error:  # contrasts are the user's code
-        factors = [v.label for v in variables.values() if v.kind == "factor"]
-        raise FormulaError(
-            f"The contrasts of {listing(factors)} cannot be built ({error}). "
-            "Check that the reference is one of the levels."
-        ) from error
-
-
-def _factor_values(variable: Variable, values: Array) -> Any:
-    if variable.kind == "factor":
-        return formulaic_adapter.factor(values, variable.levels, variable.contrasts)
-    if variable.kind == "basis":
-        return formulaic_adapter.basis(
-            dict(zip(variable.levels, values.T, strict=True))
-        )
-    return values

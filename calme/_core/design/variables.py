@@ -34,6 +34,17 @@ class Variable:
     contrasts: Any = None
     #: The fitted rows, if a row's value depends on the others in a way not remembered.
     tied_to: Sample | None = None
+    sums_to_one: bool = False  #: of a basis: its columns do, as a factor's would
+
+    @property
+    def spans_intercept(self) -> bool:
+        """Whether its full set of columns must lose one beside an intercept."""
+        return self.kind in ("factor", "boolean") or self.sums_to_one
+
+    @property
+    def width(self) -> int:
+        """The size of its full set of columns."""
+        return 2 if self.kind == "boolean" else max(len(self.levels), 1)
 
     @property
     def label(self) -> str:
@@ -134,7 +145,8 @@ def _interpret(
         columns = [
             _finite(_series(c, label, frame), label, frame) for c in basis.values()
         ]
-        variable = Variable(expression, "basis", state, tuple(basis))
+        whole = len(columns) > 1 and np.allclose(sum(columns), 1, rtol=0, atol=1e-10)
+        variable = Variable(expression, "basis", state, tuple(basis), sums_to_one=whole)
         return variable, np.column_stack(columns)
     column = as_variable(_series(result, label, frame))
     if isinstance(column.dtype, pd.CategoricalDtype):

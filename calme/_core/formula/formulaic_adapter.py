@@ -6,6 +6,7 @@ and the reading of linear constraints. It sees only plain names and clean values
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from formulaic import FactorValues, Formula, ModelSpec
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term
-from formulaic.transforms import TRANSFORMS, C
+from formulaic.transforms import TRANSFORMS, encode_contrasts
 from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
@@ -75,37 +76,56 @@ def expand(terms: str) -> list[tuple[str, ...]]:
     return [tuple(f.expr for f in term.factors if f.expr != "1") for term in expanded]
 
 
-def factor(positions: Array, levels: Sequence[Any], contrasts: Any) -> Any:
-    """A factor for `code`, from each row's position among the ``levels``."""
+def contrast_columns(
+    label: str, levels: Sequence[Any], contrasts: Any, *, reduced: bool
+) -> dict[str, Array]:
+    """A factor's columns by name, each with its (levels,) values."""
     categories = pd.Index(levels, dtype=object)
-    labels = pd.Series(pd.Categorical.from_codes(positions, categories=categories))
-    return C(labels, contrasts, levels=list(categories))
+    coded: Any = encode_contrasts(
+        pd.Series(pd.Categorical.from_codes(range(len(levels)), categories)),
+        contrasts,
+        levels=list(levels),
+        reduced_rank=reduced,
+        output="numpy",
+    )
+    described = coded.__formulaic_metadata__
+    pattern = described.get_format()
+    names = [pattern.format(name=label, field=f) for f in described.column_names]
+    values = np.array(coded.__wrapped__, dtype=np.float64).T
+    return dict(zip(names, values, strict=True))
 
 
-def basis(columns: Mapping[Any, Array]) -> Any:
-    """Several named numeric columns, as one variable for `code`."""
-    return FactorValues(columns, kind="numerical")
+@lru_cache(maxsize=256)
+def full_rank_blocks(
+    products: tuple[tuple[int, ...], ...], spanning: frozenset[int]
+) -> list[list[list[tuple[int, bool]]]]:
+    """For each product of numbered variables, the blocks that earlier ones do not span.
 
-
-def code(
-    products: Sequence[Sequence[str]], variables: Mapping[str, Any], rows: int
-) -> tuple[Array, list[int], tuple[str, ...]]:
-    """The matrix, the number of columns of each product, and the columns' names."""
+    The columns of a ``spanning`` variable, such as a factor, sum to the intercept. A
+    block lists its variables, each with True if it must lose a column.
+    """
+    if not spanning:
+        return [[[(k, False) for k in product]] for product in products]
     terms = [
         Term(
-            [Factor(name, eval_method="lookup") for name in product]
+            [Factor(f"v{k}", eval_method="lookup") for k in product]
             or [Factor("1", eval_method="literal")]
         )
         for product in products
     ]
-    spec = ModelSpec(
-        formula=Formula(terms, _ordering="none"), output="numpy", na_action="ignore"
-    )
-    with np.errstate(over="ignore"):
-        coded: Any = spec.get_model_matrix(pd.DataFrame(index=range(rows)), variables)
-    widths = [len(term.columns) for term in coded.model_spec.structure]
-    values = np.asfortranarray(coded.__wrapped__, dtype=np.float64)
-    return values, widths, tuple(coded.model_spec.column_names)
+    stand_ins = {
+        f"v{k}": pd.Categorical(["a", "b"]) if k in spanning else [1.0, 2.0]
+        for k in set().union(*products)
+    }
+    spec = ModelSpec(formula=Formula(terms, _ordering="none"), output="numpy")
+    coded: Any = spec.get_model_matrix(pd.DataFrame(stand_ins))
+    return [
+        [
+            [(int(f.factor.expr[1:]), f.reduced) for f in block.factors]
+            for block in term.scoped_terms
+        ]
+        for term in coded.model_spec.structure
+    ]
 
 
 def constraints(text: str, names: Sequence[str]) -> tuple[Array, Array]:

@@ -32,15 +32,14 @@ def test_a_transform_replays_what_it_learned():
     assert_allclose(adapter.unwrap(again)[0], [8])
 
 
-def test_a_factor_is_coded_against_its_first_level_and_keeps_unused_ones():
-    group = adapter.factor(np.array([0, 1, 1]), ["z", "a", "unused"], None)
-    variables = {"g": group, "x": np.array([2.0, 3.0, 5.0])}
-    values, widths, names = adapter.code([[], ["g"], ["x"], ["g", "x"]], variables, 3)
-    assert names[:4] == ("Intercept", "g[T.a]", "g[T.unused]", "x")
-    assert widths == [1, 2, 1, 2]
-    assert_array_equal(values[:, names.index("g[T.a]:x")], [0, 3, 5])
+def test_a_factor_is_coded_against_its_first_level():
+    columns = adapter.contrast_columns("g", ["z", "a", "m"], None, reduced=True)
+    assert list(columns) == ["g[T.a]", "g[T.m]"]
+    assert_array_equal(columns["g[T.a]"], [0, 1, 0])
+    full = adapter.contrast_columns("g", ["z", "a"], None, reduced=False)
+    assert list(full) == ["g[z]", "g[a]"]
 
 
-def test_a_basis_gives_a_column_for_each_name():
-    basis = adapter.basis({"1": np.ones(2), "2": np.zeros(2)})
-    assert adapter.code([["b"]], {"b": basis}, 2)[2] == ("b[1]", "b[2]")
+def test_a_factor_loses_a_column_only_where_earlier_terms_span_it():
+    blocks = adapter.full_rank_blocks(((), (0,), (0, 1)), frozenset({0}))
+    assert blocks == [[[]], [[(0, True)]], [[(0, False), (1, False)]]]
