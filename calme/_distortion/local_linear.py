@@ -54,9 +54,16 @@ class LocalCoefficients:
 class LocalLinearFit:
     local: LocalCoefficients
     coefficients: Array  #: (p,) the adjusted ones, each l'Ỹ for some weights l
-    variance_factors: Array  #: (p,) l'l
+    weights: Array  #: (p, n) l
+    shares: Array  #: (p, n) s
+    leverage: Array  #: (n,) the weight of each row in its own fitted value
     singular: int  #: windows
     undetermined: int  #: singular windows that leave some γ arbitrary
+
+    @property
+    def variance_factors(self) -> Array:
+        """The variances of the coefficients over that of the errors, l'l: (p,)."""
+        return np.square(self.weights).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,10 +110,13 @@ class LocalLinear:
         local = self.problem.coefficients(solution.values[:, 0].T).T
         shares = self._shares(counts)[0]
         weights = self._response_weights(windows, solution.values[:, 1:], shares)
+        x = self.problem.x.T
         return LocalLinearFit(
             LocalCoefficients(self.data.u, local),
             (shares * local).sum(axis=1),
-            np.square(weights).sum(axis=1),
+            weights,
+            shares,
+            np.einsum("in,ijn,jn->n", x, solution.values[:, 1 + p :], x),
             int(solution.singular.sum()),
             int(solution.undetermined.sum()),
         )
