@@ -21,10 +21,14 @@ class Accepts:
 
 
 _CLASSIC = ("gaussian", "binomial", "poisson")
+_ALL = (*_CLASSIC, "negative_binomial")
+_ROWS = {"confounder", "second confounder", "me()", "offset()"}
 _IN_LONGITUDINAL = "The subject column belongs in longitudinal='w ~ time | id'."
 
 ACCEPTS = {
     "lm": Accepts({"confounder"}),
+    "glm": Accepts(_ROWS, _ALL, other_links=True),
+    "cox": Accepts(_ROWS | {"Surv()"}),
     "lme": Accepts({"confounder", "random part"}, needs_random="random='~ 1 | id'"),
     "vcm": Accepts(
         {"confounder"},
@@ -36,6 +40,14 @@ ACCEPTS = {
     "joint_glm": Accepts(
         set(),
         _CLASSIC,
+        cures={
+            "confounder": _IN_LONGITUDINAL,
+            "random part": _IN_LONGITUDINAL,
+            "Surv()": "A time to an event belongs to calme.joint_cox.",
+        },
+    ),
+    "joint_cox": Accepts(
+        {"Surv()"},
         cures={"confounder": _IN_LONGITUDINAL, "random part": _IN_LONGITUDINAL},
     ),
     "gplmm": Accepts(
@@ -55,6 +67,16 @@ def check_accepted(model: str, formula: Formula, family: Family = GAUSSIAN) -> N
             others = [f"calme.{m}" for m, a in ACCEPTS.items() if part in a.parts]
             cure = accepts.cures.get(part, f"That belongs to {' or '.join(others)}.")
             raise FormulaError(f"calme.{model} takes no {part}. {cure}")
+    if "confounder" in parts and "me()" in parts:
+        raise FormulaError(
+            "A model takes one correction, and this has a confounder and me(). Keep the "
+            "one that matters more: the confounder can enter beside me() as a covariate."
+        )
+    if "Surv()" in accepts.parts and "Surv()" not in parts:
+        raise FormulaError(
+            f"calme.{model} needs a time and a status as its response, as in "
+            f"Surv(time, event), not '{formula.response}'."
+        )
     if accepts.needs_random and formula.random is None:
         raise FormulaError(
             f"calme.{model} needs a random part, such as {accepts.needs_random}."

@@ -14,6 +14,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.errors import ConvergenceError
 from calme._core.messages import Notes
+from calme._core.progress import progress_bar
 
 #: Computes one row of statistics per generator. A row with a NaN has failed.
 Replicator = Callable[[Sequence[np.random.Generator]], Array]
@@ -23,8 +24,6 @@ _CHUNK_SIZE = 1_000_000
 _MOST_PER_CHUNK = 100
 #: More failures than this share could bias the standard errors.
 _MANY_FAILED = 0.05
-#: Seconds after which a run counts as long, and shows its progress unasked.
-_LONG_RUN = 2.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,6 @@ def bootstrap(
     ``cost`` is about how many numbers one replicate holds at once.
     """
     import joblib
-    from tqdm.auto import tqdm
 
     total = resampling.n_boot
     step = int(np.clip(_CHUNK_SIZE // cost, 1, _MOST_PER_CHUNK))
@@ -74,14 +72,7 @@ def bootstrap(
         for chunk in chunks
     )
     blocks = []
-    with tqdm(
-        total=total,
-        desc="Bootstrap",
-        unit="replicate",
-        leave=False,
-        disable=None if resampling.progress is None else not resampling.progress,
-        delay=0 if resampling.progress else _LONG_RUN,
-    ) as bar:
+    with progress_bar("Bootstrap", total, "replicate", resampling.progress) as bar:
         for block in results:
             blocks.append(block)
             bar.update(len(block))

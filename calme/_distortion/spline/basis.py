@@ -1,0 +1,159 @@
+"""The basis B that the curves are fitted in. Columns are (K, rows)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.design.variables import Variable
+
+#: The share of the values that lies beyond each end knot.
+_TAIL = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class NaturalSpline:
+    """Natural cubic splines, each 1 at one knot but the first, and straight past the ends."""
+
+    knots: Array
+
+    @classmethod
+    def at_quantiles(cls, v: Array, df: int) -> "NaturalSpline":
+        """Doubling ``df`` keeps the knots, and adds one between each two."""
+        levels = _TAIL + (1 - 2 * _TAIL) * (np.arange(df + 1) / df)
+        knots = np.quantile(v, levels, method="inverted_cdf")
+        knots = knots[np.append(True, np.diff(knots) > 1e-9)]
+        return cls(knots if len(knots) > 1 else np.array([v.min(), v.max()]))
+
+    def columns(self, v: Array, derivative: int = 0) -> Array:
+        return np.asarray(self._pieces(v, derivative)).T
+
+    @cached_property
+    def _pieces(self) -> Any:
+        from scipy.interpolate import CubicSpline
+
+        knots = self.knots
+        spline = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
+        for end, side in ((knots[0], -1), (knots[-1], 1)):
+            slope, line = spline(end, 1), np.zeros((4, 1, len(knots) - 1))
+            line[2:, 0] = slope, spline(end) + min(side, 0) * slope
+            spline.extend(line, [end + side])
+        return spline
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Axis:
+    """One confounder. A number's position is its standardised log, if it has one.
+
+    Values u of a factor or a boolean are the positions of its levels.
+    """
+
+    variable: Variable
+    u: Array  #: (rows,)
+    logged: bool = False
+    centre: float = 0.0
+    spread: float = 1.0
+    #: With relative=True, the (g,) coefficients of the position that ``given`` predicts.
+    expected: Array | None = None
+    spline: NaturalSpline | None = None
+
+    @classmethod
+    def of(cls, variable: Variable, u: Array) -> "Axis":
+        if variable.kind != "number":
+            return cls(variable=variable, u=u)
+        logged = bool(u.min() > 0)
+        v = np.log(u) if logged else u
+        return cls(
+            variable=variable, u=u, logged=logged, centre=v.mean(), spread=v.std()
+        )
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.variable.kind == "number"
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        return self.variable.levels or (False, True)
+
+    @property
+    def width(self) -> int:
+        return len(self.spline.knots if self.spline else self.levels) - 1
+
+    def relative_to(self, given: Array, weights: Array) -> "Axis":
+        if not self.is_numeric:
+            return self
+        weighted, v = (
+            given * weights,
+            replace(self, expected=None).position(self.u, given),
+        )
+        return replace(self, expected=np.linalg.solve(weighted @ given.T, weighted @ v))
+
+    def with_df(self, df: int, given: Array) -> "Axis":
+        if not self.is_numeric:
+            return self
+        return replace(
+            self, spline=NaturalSpline.at_quantiles(self.position(self.u, given), df)
+        )
+
+    def position(self, u: Array, given: Array) -> Array:
+        if not self.is_numeric:
+            return u
+        v = ((np.log(u) if self.logged else u) - self.centre) / self.spread
+        return v if self.expected is None else v - self.expected @ given
+
+    def columns(self, position: Array, derivative: int = 0) -> Array:
+        if self.spline is None:
+            return (position == np.arange(1, len(self.levels))[:, None]).astype(
+                np.float64
+            )
+        return self.spline.columns(position, derivative)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """B for all the confounders, and the covariates that the curves are fitted beside."""
+
+    axes: tuple[Axis, ...]
+    given: Array  #: (g, rows) a constant, and then the rest, white
+
+    @cached_property
+    def values(self) -> Array:
+        return self.at([axis.u for axis in self.axes], self.given)
+
+    @property
+    def blocks(self) -> list[slice]:
+        """Each confounder's columns."""
+        ends = np.cumsum([0, *(axis.width for axis in self.axes)])
+        return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+
+    @property
+    def is_relative(self) -> bool:
+        return any(axis.expected is not None for axis in self.axes)
+
+    def at(self, confounders: Sequence[Array], given: Array) -> Array:
+        pairs = zip(self.axes, confounders, strict=True)
+        return np.vstack([axis.columns(axis.position(u, given)) for axis, u in pairs])
+
+    def relative(self, weights: Array) -> "Basis":
+        """Each number as its departure from what the covariates predict, at these knots."""
+        return Basis(
+            tuple(a.relative_to(self.given, weights) for a in self.axes), self.given
+        )
+
+    def with_df(self, df: int) -> "Basis":
+        return Basis(
+            tuple(axis.with_df(df, self.given) for axis in self.axes), self.given
+        )
+
+    def additions(self, coarser: "Basis") -> Array:
+        """The columns that span what this basis has beyond the ``coarser`` one."""
+        new = [
+            ~np.isin(own.spline.knots[1:], old.spline.knots)
+            if own.spline and old.spline
+            else np.zeros(own.width, dtype=bool)
+            for own, old in zip(self.axes, coarser.axes, strict=True)
+        ]
+        return self.values[np.concatenate(new)]
