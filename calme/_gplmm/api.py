@@ -10,8 +10,8 @@ from calme._core.design.build import build_design
 from calme._core.errors import FormulaError
 from calme._core.families import read_family
 from calme._core.formula.parse import parse_formula
-from calme._gplmm import fitting
-from calme._gplmm.bandwidth import RULES
+from calme._gplmm.pql import fitting
+from calme._gplmm.pql.bandwidth import RULES
 from calme._gplmm.results import PartiallyLinearFit
 
 

@@ -21,7 +21,7 @@ from calme._core.report import canvas, numbers, sections
 from calme._core.report.table import Table
 from calme._core.results.random_effects import RandomEffectsFit
 from calme._gplmm import report
-from calme._gplmm.smooth_term import SmoothTerm
+from calme._gplmm.pql.smooth_term import SmoothTerm
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -106,7 +106,7 @@ def test_one_unconverged_window_is_a_warning(data, monkeypatch):
         fits.converged[0] = False
         return fits
 
-    monkeypatch.setattr("calme._gplmm.local_fits.fit_pql", first_fails)
+    monkeypatch.setattr("calme._gplmm.pql.local_fits.fit_pql", first_fails)
     with pytest.warns(calme.CalmeWarning, match="1 of the .* did not converge, at 0.0"):
         fit = calme.gplmm("y ~ x + s(z)", data, random=CURVES, family="binomial")
     assert not fit.converged

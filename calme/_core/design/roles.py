@@ -50,10 +50,14 @@ def read_roles(formula: Formula, scope: Scope, reserved: list[Expression]) -> Ro
         for marked in markers.mismeasured.values()
         if marked.variable in predictors
     )
+    in_smooths = [e for smooth in smooths for e in (smooth.variable, smooth.by) if e]
     for marked in mismeasured:
-        _check_marked(
-            marked, [*predictors, *offsets, *strata, *(s.variable for s in smooths)]
-        )
+        _check_marked(marked, [*predictors, *offsets, *strata, *in_smooths])
+        if marked.variable in in_smooths:
+            raise FormulaError(
+                f"'{marked.variable.label}' is in both me() and s(). A curve cannot be "
+                "corrected for error in its variables: remove one of the two."
+            )
     # A curve or a baseline hazard holds the intercept, so factors are coded as beside one.
     implied = bool(smooths) or formula.response_call == "Surv"
     return Roles(
@@ -68,6 +72,11 @@ def read_roles(formula: Formula, scope: Scope, reserved: list[Expression]) -> Ro
 
 
 def _check_curves(fixed: list[Smooth], random: list[Smooth]) -> None:
+    labels = [smooth.label for smooth in fixed]
+    if twice := [label for label in labels if labels.count(label) > 1]:
+        raise FormulaError(
+            f"The formula has {twice[0]} twice, with different k=. Keep one."
+        )
     if len(random) > 1 or any(curve.by for curve in random):
         raise FormulaError(
             f"The random part has {listing(curve.label for curve in random)}. Subjects "

@@ -79,10 +79,10 @@ class Markers:
         inside = [self._scope.bind(argument) for argument in plain]
         if name == "s":
             smooth = self._smooth(inside[0], arguments[1:], text)
-            call = replace(inside[0], label=smooth.label)
-            if self._smooths.setdefault(call, smooth).k != smooth.k:
-                call = replace(call, label=text)
-                self._smooths[call] = smooth
+            size = f"[k={smooth.k}]" if smooth.k else ""
+            call = replace(inside[0], label=smooth.label + size)
+            self._smooths[call] = smooth
+            inside += filter(None, [smooth.by])
         elif len(plain) < len(arguments) or (name == "offset" and len(plain) > 1):
             what = "one variable" if name == "offset" else "variables"
             raise FormulaError(f"'{text}': {name}() takes {what} and nothing else.")

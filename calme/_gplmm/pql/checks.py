@@ -11,9 +11,9 @@ from calme._core.errors import ConvergenceError, DataError
 from calme._core.messages import Notes, count
 from calme._core.numerics import batched
 from calme._core.numerics.scaling import triangular_factor, whitener
-from calme._gplmm.estimators import PartiallyLinear, PqlEstimates
-from calme._gplmm.local_fits import LocalFits
-from calme._gplmm.pooled import Observations, is_separated, polynomial_basis
+from calme._gplmm.pql.estimators import PartiallyLinear, PqlEstimates
+from calme._gplmm.pql.local_fits import LocalFits
+from calme._gplmm.pql.pooled import Observations, is_separated, polynomial_basis
 
 #: Above this share of error, a covariate does not look like a smooth trajectory.
 _MOSTLY_ERROR = 0.6

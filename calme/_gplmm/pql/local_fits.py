@@ -17,7 +17,7 @@ from calme._core.arrays import Array
 from calme._core.numerics.groups import Groups
 from calme._core.numerics.kernels import biweight, neighbour_distance
 from calme._core.outcomes.pql import ROUGH, Glmm, GlmmFits, fit_pql, linearise
-from calme._gplmm.pooled import RIDGE, Observations, PooledFit
+from calme._gplmm.pql.pooled import RIDGE, Observations, PooledFit
 
 _KERNEL_SQUARE = 5 / 7
 _FEWEST_POINTS = 21

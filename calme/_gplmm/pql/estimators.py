@@ -17,8 +17,8 @@ from calme._core.numerics.kernels import interpolate, locate_on_grid
 from calme._core.numerics.mixed.packing import pack_variances
 from calme._core.numerics.scaling import whitener
 from calme._core.outcomes.pql import Glmm, GlmmFits, fit_pql
-from calme._gplmm.local_fits import LocalFits, fit_windows, make_grid, neutral_point
-from calme._gplmm.pooled import Observations, PooledFit, fit_pooled
+from calme._gplmm.pql.local_fits import LocalFits, fit_windows, make_grid, neutral_point
+from calme._gplmm.pql.pooled import Observations, PooledFit, fit_pooled
 
 _TOLERANCE = 1e-6
 #: With more than this share of its windows unconverged, a fit has failed.

@@ -12,7 +12,7 @@ from calme._core.numerics.kernels import interpolate, locate_on_grid
 from calme._core.report import numbers
 from calme._core.report.table import Table
 from calme._core.results.coefficients import critical_value
-from calme._gplmm.estimators import own_curves
+from calme._gplmm.pql.estimators import own_curves
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

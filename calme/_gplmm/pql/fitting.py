@@ -15,13 +15,13 @@ from calme._core.messages import Notes, count
 from calme._core.numerics.kernels import interpolate
 from calme._core.results.coefficients import Coefficients
 from calme._core.results.random_effects import RandomEffects
-from calme._gplmm import bandwidth as bandwidth_rules
-from calme._gplmm import checks
-from calme._gplmm.estimators import PartiallyLinear, PqlEstimates, own_curves
-from calme._gplmm.inference import Deletions
-from calme._gplmm.pooled import Observations, is_separated
+from calme._gplmm.pql import bandwidth as bandwidth_rules
+from calme._gplmm.pql import checks
+from calme._gplmm.pql.estimators import PartiallyLinear, PqlEstimates, own_curves
+from calme._gplmm.pql.inference import Deletions
+from calme._gplmm.pql.pooled import Observations, is_separated
+from calme._gplmm.pql.smooth_term import SmoothTerm
 from calme._gplmm.results import PartiallyLinearFit
-from calme._gplmm.smooth_term import SmoothTerm
 
 _RULE_NAMES = {"plugin": "plug-in", "cv": "cross-validation", "ebbs": "EBBS"}
 #: The most bandwidths that may fit in the range of the time. It bounds the size of the grid.

@@ -10,8 +10,8 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.errors import ConvergenceError
 from calme._core.numerics.kernels import interpolate
-from calme._gplmm.estimators import PartiallyLinear, own_curves
-from calme._gplmm.inference import Deletions
+from calme._gplmm.pql.estimators import PartiallyLinear, own_curves
+from calme._gplmm.pql.inference import Deletions
 
 #: The least and the greatest bandwidth of any rule, as shares of the range of the time.
 LIMITS = (0.05, 0.5)

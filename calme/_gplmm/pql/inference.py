@@ -17,9 +17,9 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.numerics.kernels import locate_on_grid
 from calme._core.outcomes.pql import Linearised, linearise
-from calme._gplmm.estimators import PqlEstimates
-from calme._gplmm.local_fits import LocalFits
-from calme._gplmm.pooled import Observations
+from calme._gplmm.pql.estimators import PqlEstimates
+from calme._gplmm.pql.local_fits import LocalFits
+from calme._gplmm.pql.pooled import Observations
 
 
 @dataclass(frozen=True, eq=False)

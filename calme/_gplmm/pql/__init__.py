@@ -1,0 +1,1 @@
+"""The estimator of Liang (2009): local, then global penalised quasi-likelihood."""
