@@ -1,7 +1,7 @@
 """All that calme assumes of formulaic. No other module imports it.
 
-formulaic supplies the algebra of terms, the coding of factors, its stateful transforms
-and the reading of linear constraints. It sees only plain names and clean values.
+formulaic supplies the algebra of terms, the coding of factors and its stateful
+transforms. It sees only plain names and clean values.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -16,7 +16,6 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term
 from formulaic.transforms import TRANSFORMS, encode_contrasts
-from formulaic.utils.constraints import LinearConstraints
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from calme._core.arrays import Array
@@ -126,9 +125,3 @@ def full_rank_blocks(
         ]
         for term in coded.model_spec.structure
     ]
-
-
-def constraints(text: str, names: Sequence[str]) -> tuple[Array, Array]:
-    """The matrix and right side of linear equations in plain ``names``."""
-    read = LinearConstraints.from_spec(text, variable_names=list(names))
-    return np.array(read.constraint_matrix), np.array(read.constraint_values)
