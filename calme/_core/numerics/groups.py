@@ -35,6 +35,13 @@ class Groups:
         """The group of each row: (rows,)."""
         return np.repeat(np.arange(len(self)), self.sizes)
 
+    def repeated(self, counts: Array) -> tuple["Groups", Array]:
+        """Each group as often as (groups,) ``counts`` says, and the rows that takes."""
+        drawn = np.repeat(np.arange(len(counts)), counts.astype(np.intp))
+        groups = Groups(self.sizes[drawn])
+        shift = self.starts[drawn] - groups.starts
+        return groups, np.arange(len(groups.codes)) + shift[groups.codes]
+
     def sums(self, values: Array) -> Array:
         if len(values) == len(self):
             return values

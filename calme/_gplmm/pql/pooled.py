@@ -38,10 +38,7 @@ class Observations:
 
     def resampled(self, counts: Array) -> "Observations":
         """Each subject as many times as (subjects,) ``counts`` says."""
-        drawn = np.repeat(np.arange(len(counts)), counts.astype(np.intp))
-        groups = Groups(self.groups.sizes[drawn])
-        shift = self.groups.starts[drawn] - groups.starts
-        rows = np.arange(len(groups.codes)) + shift[groups.codes]
+        groups, rows = self.groups.repeated(counts)
         return replace(
             self,
             y=self.y[rows],
