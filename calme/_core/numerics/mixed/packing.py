@@ -1,5 +1,7 @@
 """Variance components as one vector: the variances, the covariances, then the scale."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from calme._core.arrays import Array
@@ -21,3 +23,11 @@ def pack_variances(cov: Array, scale: Array | None, *, diagonal: bool) -> Array:
     if scale is None:
         return packed
     return np.concatenate([packed, np.asarray(scale)[..., None]], axis=-1)
+
+
+def packed_names(names: Sequence[str], *, diagonal: bool) -> list[str]:
+    """``var(a)``, ``cov(a, b)`` and so on, for the packed entries of a covariance."""
+    return [
+        f"var({names[i]})" if i == j else f"cov({names[i]}, {names[j]})"
+        for i, j in zip(*packed_entries(len(names), diagonal=diagonal), strict=True)
+    ]
