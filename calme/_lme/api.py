@@ -15,7 +15,7 @@ from calme._core.errors import CalmeError
 from calme._core.formula.parse import parse_formula
 from calme._distortion import checks as distortion_checks
 from calme._distortion.design import check_means, find_distortion
-from calme._lme import fitting
+from calme._lme import averaged, fitting
 from calme._lme.results import AdjustedMixedFit, MixedFit
 
 _MIN_BIN = 5
@@ -32,6 +32,8 @@ def lme(
     bins: distortion_checks.BinsOption = None,
     min_bin: int | None = None,
     occasion: str | None = None,
+    weights: str | None = None,
+    offset: str | None = None,
     reml: bool = True,
     rescale: Literal["distortions", "coefficients"] | None = None,
     se: Literal["bootstrap", "sandwich", "wild", "model"] | None = None,
@@ -119,7 +121,9 @@ def lme(
 
     table, scope = entry.open_data(data)
     extra = [] if occasion is None else [scope.variable(occasion, "occasion=")]
-    design = build_design(parsed, table, scope, extra=extra)
+    design = build_design(
+        parsed, table, scope, weights=weights, offset=offset, extra=extra
+    )
     if parsed.confounder is None:
         return fitting.ordinary(design, options, scope.notes)
 
@@ -127,11 +131,11 @@ def lme(
     check_means(distortion, design.sample.groups, scope.notes)
     min_size = _MIN_BIN if min_bin is None else _options.whole("min_bin", min_bin, 1)
     if method == "direct":
-        return fitting.by_curves(design, distortion, options, scope.notes, min_size)
+        return averaged.by_curves(design, distortion, options, scope.notes, min_size)
     occasions = None
     if extra:
         occasions = np.unique(learn(extra[0], design.frame)[1], return_inverse=True)[1]
-    return fitting.by_bins(
+    return averaged.by_bins(
         design,
         distortion,
         options,

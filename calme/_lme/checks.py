@@ -6,10 +6,11 @@ import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.design.design import Design
+from calme._core.design.identifiability import check_design_identified
 from calme._core.errors import CalmeError, ConvergenceError, DataError
 from calme._core.messages import Notes, listing
 from calme._core.numerics.mixed import MixedProblem
-from calme._core.outcomes.mixed import OrdinaryMixed
+from calme._core.outcomes.mixed import OrdinaryMixed, RowWeighting, design_problem
 from calme._core.results.random_effects import RandomEffects
 from calme._distortion.design import Distortion
 from calme._lme.estimators import AveragedMixed
@@ -21,31 +22,27 @@ _BOUNDARY = (
 #: The factors by which the paper's rescaling may differ from the default unremarked:
 #: for a variance component, and for the mean square of the predicted subject effects.
 _VARIANCES_APART, _EFFECTS_APART = 1.25, 2.0
+#: A confounder with less of its variance within subjects is constant there.
+_ROUNDING = 1e-12
 
 
-def checked_problem(design: Design, *, reml: bool) -> MixedProblem:
-    assert design.random is not None
-    assert design.formula.random is not None
-    problem = MixedProblem.of(
-        design.fixed.values,
-        design.random.values,
-        design.y,
-        design.sample.groups,
-        diagonal=design.formula.random.diagonal,
-        reml=reml,
-    )
+def checked_problem(design: Design, notes: Notes, *, reml: bool) -> MixedProblem:
+    """The design's own mixed model, if its variance components can be estimated."""
+    problem = design_problem(design, reml=reml)
     if not problem.df_resid.any():
         raise DataError(
             f"No subject in '{design.group}' has more rows than its effects "
-            f"{listing(design.random.names)}, so these cannot be told from the "
+            f"{listing(design.random_matrix.names)}, so these cannot be told from the "
             "residual. Use a simpler random part, such as '~ 1 | id'."
         )
+    check_design_identified(design, notes)
     return problem
 
 
 def converged_fit(design: Design, problem: MixedProblem) -> OrdinaryMixed:
-    model = OrdinaryMixed.of(problem)
-    if not model.fit.converged[0] or model.fit.scale[0] < 1e-20 * design.y.var():
+    model = OrdinaryMixed.of(problem, RowWeighting.of(design))
+    rounding = 1e-20 * design.y.var() * design.prior_weights.mean()
+    if not model.fit.converged[0] or model.fit.scale[0] < rounding:
         raise ConvergenceError(
             f"The mixed model for '{design.response.label}' did not converge. Check "
             "that the response varies within subjects by more than the predictors "
@@ -72,7 +69,7 @@ def rescaled_effects(
     design: Design, model: AveragedMixed, notes: Notes
 ) -> RandomEffects:
     variances, in_bins = model.variances, model.fit.estimates.singular
-    cov = variances.cov_re[0]
+    cov = variances.on_axes[0]
     if in_bins.any():
         notes.add(
             f"In {in_bins.sum()} of {len(in_bins)} bins the subject effects' covariance "
@@ -87,7 +84,7 @@ def rescaled_effects(
     singular = not sd.all() or np.linalg.eigvalsh(cov / np.outer(sd, sd))[0] < 1e-8
     return RandomEffects(
         design.random_matrix.names,
-        cov,
+        variances.cov_re[0],
         float(variances.scale[0]),
         model.effects(),
         bool(singular),
@@ -104,13 +101,15 @@ def subject_confounder(design: Design, distortion: Distortion) -> Array | None:
     return means[groups.codes] if np.ptp(means) > 1e-9 * np.ptp(distortion.u) else None
 
 
-def note_averaging(distortion: Distortion, means: Array, notes: Notes) -> None:
+def warn_of_averaging(distortion: Distortion, means: Array, notes: Notes) -> None:
     within = np.var(distortion.u - means) / np.var(distortion.u)
-    if within:
-        notes.add(
-            f"'{distortion.confounder.label}' changes between visits ({within:.1%} of "
-            "its variance), and each subject's mean is used, so those changes are not "
-            "adjusted for. method='direct' uses each row's own value."
+    if within > _ROUNDING:
+        share = f"{within:.1%}" if within >= 0.001 else "under 0.1%"
+        notes.warn(
+            f"'{distortion.confounder.label}' changes between visits ({share} of its "
+            "variance), but bins use each subject's mean. That leaves distortion in the "
+            "changes within subjects, and even a few percent can bias a slope badly. Use "
+            "method='spline', which takes each row's own value."
         )
 
 

@@ -46,17 +46,18 @@ class AveragedMixed:
         if self.sources is not None:
             ratio = (self.fit.average / self.fit.coefficients)[self.fit.bins.labels[0]]
             return self._bin_effects() * ratio[:, self.sources]
+        variances = self.variances
         restored = MixedProblem.of(
             self.curves.restore(data.x, data.in_x, data.u)[0].T,
-            self.curves.restore(data.z, data.in_z, data.u)[0].T,
+            self.curves.restore(data.z, data.in_z, data.u)[0].T @ variances.axes,
             data.y / self.curves.psi(data.u)[0],
             data.groups,
             diagonal=original.diagonal,
         )
-        variances = self.variances
-        return restored.effects(
-            self.fit.average[0], variances.cov_re[0], variances.scale[0]
+        effects = restored.effects(
+            self.fit.average[0], variances.on_axes[0], variances.scale[0]
         )
+        return effects @ variances.axes.T
 
     def replicate(self, counts: Array) -> Array:
         fits = self.binned.refit(self.rule, counts, self.fit)
@@ -92,6 +93,11 @@ class AveragedMixed:
     def _once(self) -> Array:
         return np.ones((1, len(self.binned.data.groups)))
 
+    @cached_property
+    def _axes(self) -> Array:
+        binned = self.binned
+        return rescaling.common_axes(binned.data, diagonal=binned.mixed.diagonal)
+
     def _repeated_curves(self, copies: int) -> Curves:
         curves = self.curves
         return Curves(
@@ -101,19 +107,18 @@ class AveragedMixed:
         )
 
     def _bin_effects(self) -> Array:
-        fits, labels = self.fit.estimates, self.fit.bins.labels[0]
-        return self.binned.mixed.effects(
-            fits.coefficients[labels], fits.cov_re[labels], fits.scale[labels]
-        )
+        fit = self.fit
+        return self.binned.mixed.fitted_effects(fit.estimates, fit.bins.labels[0])
 
     def _rescale(
         self, fits: MixedBinFits, counts: Array, curves: Curves | None = None
     ) -> rescaling.Variances:
         means = self.smoother.data
+        in_bins = rescaling.BinVariances.of(fits, self.binned.mixed, self._axes)
         if self.sources is not None:
-            return rescaling.by_coefficients(fits, means, self.sources, counts)
+            return rescaling.by_coefficients(in_bins, means, self.sources, counts)
         curves = curves or self.smoother.fit(counts, fits.average)
-        return rescaling.by_distortions(fits, means, curves, counts)
+        return rescaling.by_distortions(in_bins, means, curves, counts)
 
     def _report(self, fits: MixedBinFits, variances: rescaling.Variances) -> Array:
         diagonal = self.binned.mixed.diagonal

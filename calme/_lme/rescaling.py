@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from calme._core.arrays import Array
+from calme._core.numerics.mixed import MixedProblem
+from calme._core.numerics.scaling import whitener
 from calme._distortion.confounded import Confounded, product_over
 from calme._distortion.curves import Curves
 from calme._lme.bins import MixedBinFits
@@ -18,16 +20,50 @@ from calme._lme.bins import MixedBinFits
 class Variances:
     """The latent variance components of r replicates."""
 
-    cov_re: Array  #: (r, q, q), positive semi-definite
+    axes: Array  #: (q, q) as `common_axes` gives them
+    on_axes: Array  #: (r, q, q) the covariance for Z @ axes, positive semi-definite
     scale: Array  #: (r,)
-    projected: Array  #: (r,) True where cov_re was indefinite at first
+    projected: Array  #: (r,) True where the covariance was indefinite at first
+
+    @property
+    def cov_re(self) -> Array:
+        """The covariance for Z itself: (r, q, q)."""
+        return self.axes @ self.on_axes @ self.axes.T
+
+
+def common_axes(data: Confounded, *, diagonal: bool) -> Array:
+    """A basis that whitens Z's undistorted columns, which all have one factor: (q, q).
+
+    Rescaling on it keeps the origin of time out of the rounding and the projection.
+    """
+    axes, undistorted = np.eye(len(data.in_z)), np.flatnonzero(~data.in_z.any(axis=1))
+    if len(undistorted) > 1 and not diagonal:
+        axes[np.ix_(undistorted, undistorted)] = whitener(data.z[:, undistorted])
+    return axes
+
+
+@dataclass(frozen=True, eq=False)
+class BinVariances:
+    """The variance components of b bins, still distorted."""
+
+    fits: MixedBinFits
+    axes: Array  #: (q, q)
+    on_axes: Array  #: (b, q, q)
+
+    @classmethod
+    def of(
+        cls, fits: MixedBinFits, problem: MixedProblem, axes: Array
+    ) -> "BinVariances":
+        change, estimates = np.linalg.solve(axes, problem.z_basis), fits.estimates
+        relative = change @ estimates.standardised.relative_cov @ change.T
+        return cls(fits, axes, estimates.scale[:, None, None] * relative)
 
 
 def by_distortions(
-    fits: MixedBinFits, means: Confounded, curves: Curves, counts: Array
+    variances: BinVariances, means: Confounded, curves: Curves, counts: Array
 ) -> Variances:
     """Σ L_v·estimate_v / Σ L_v·factor_v, with factors from the bin means of the curves."""
-    bins = fits.bins
+    fits, bins = variances.fits, variances.fits.bins
 
     def bin_mean(values: Array) -> Array:
         return bins.sum_by_bin(counts * values) / bins.size
@@ -39,20 +75,21 @@ def by_distortions(
     phi = np.array([bin_mean(curve) for curve in curves.phi(means.u).swapaxes(0, 1)])
     ratio = (psi / product_over(phi.reshape(-1, len(bins)), means.in_z)).T
     return _admissible(
-        total(fits.estimates.cov_re) / total(ratio[:, :, None] * ratio[:, None]),
+        variances.axes,
+        total(variances.on_axes) / total(ratio[:, :, None] * ratio[:, None]),
         total(fits.estimates.scale) / total(psi**2),
     )
 
 
 def by_coefficients(
-    fits: MixedBinFits, means: Confounded, sources: Array, counts: Array
+    variances: BinVariances, means: Confounded, sources: Array, counts: Array
 ) -> Variances:
     """The plain mean over bins, divided by λ of Appendix A of Nguyen et al. (2008).
 
     ``sources`` gives, for each random column, the fixed column whose coefficient is
     distorted as it is. The intercept is fixed column 0.
     """
-    bins = fits.bins
+    fits, bins = variances.fits, variances.fits.bins
     share = bins.size / counts.sum(axis=1)[bins.replicate]
     ratio = fits.coefficients / fits.average[bins.replicate]
     factor = np.einsum("b,br,bs->brs", share, ratio[:, sources], ratio[:, sources])
@@ -68,13 +105,14 @@ def by_coefficients(
         return (bins.sum_by_replicate(values).T / bins.per_replicate).T
 
     return _admissible(
-        plain_mean(fits.estimates.cov_re) / bins.sum_by_replicate(factor),
+        variances.axes,
+        plain_mean(variances.on_axes) / bins.sum_by_replicate(factor),
         plain_mean(fits.estimates.scale)
         / bins.sum_by_replicate(share * ratio[:, 0] ** 2),
     )
 
 
-def _admissible(cov: Array, scale: Array) -> Variances:
+def _admissible(axes: Array, cov: Array, scale: Array) -> Variances:
     """Project the correlations, which have no units, and keep the variances."""
     sd = np.sqrt(np.einsum("rii->ri", cov))
     spread = sd[:, :, None] * sd[:, None]
@@ -85,5 +123,5 @@ def _admissible(cov: Array, scale: Array) -> Variances:
     root /= np.maximum(np.linalg.norm(root, axis=2, keepdims=True), 1e-100)
     projected = root @ root.swapaxes(1, 2) * spread
     return Variances(
-        np.where(indefinite[:, None, None], projected, cov), scale, indefinite
+        axes, np.where(indefinite[:, None, None], projected, cov), scale, indefinite
     )

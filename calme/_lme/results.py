@@ -1,6 +1,6 @@
 """The fits of `calme.lme`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,10 @@ from calme._core.arrays import Array
 from calme._core.data.tables import Data, as_table
 from calme._core.design.frame import Frame, prediction_frame
 from calme._core.formula.expressions import Expression
+from calme._core.outcomes.mixed import OrdinaryMixed
 from calme._core.report import sections
 from calme._core.report.table import Table
+from calme._core.results.likelihood import Likelihood
 from calme._core.results.random_effects import RandomEffectsFit
 from calme._core.results.regression import RegressionFit
 from calme._distortion.results import AdjustedFit
@@ -24,6 +26,7 @@ class _Rows:
     frame: Frame
     x: Array
     z: Array
+    offset: Array
     effects: Array
     subject: Array  #: each row's position among the fitted subjects, or -1
 
@@ -35,24 +38,37 @@ class _LinearMixedFit(RegressionFit, RandomEffectsFit):
         by_subject = (
             _options.choice("level", level, ["subject", "population"]) == "subject"
         )
-        fixed, random = self._design.matrices
+        design = self._design
+        fixed, random = design.matrices
         if new is None:
             subject = self._sample.groups.codes
             effects = self._random.effects[subject] * by_subject
             return _Rows(
-                self._design.frame, fixed.values, random.values, effects, subject
+                design.frame,
+                fixed.values,
+                random.values,
+                design.offset,
+                effects,
+                subject,
             )
         table = as_table(new)
         needed = [*fixed.variables, *(random.variables if by_subject else ()), *others]
-        frame = prediction_frame(table, needed)
+        frame = prediction_frame(table, [*needed, *design.offsets])
+        rows = frame.sample.rows
+        offset = sum(
+            (design.variables[e].values(frame) for e in design.offsets), np.zeros(rows)
+        )
         if not by_subject:
-            zeros = np.zeros((frame.sample.rows, len(random.names)))
-            return _Rows(frame, fixed.on(frame), zeros, zeros, np.full(len(zeros), -1))
+            zeros = np.zeros((rows, len(random.names)))
+            return _Rows(
+                frame, fixed.on(frame), zeros, offset, zeros, np.full(rows, -1)
+            )
         subject, effects = self._subjects_of(table, frame.sample)
-        return _Rows(frame, fixed.on(frame), random.on(frame), effects, subject)
+        return _Rows(frame, fixed.on(frame), random.on(frame), offset, effects, subject)
 
-    def _combine(self, x: Array, z: Array, effects: Array) -> Array:
-        return x @ self._coefficients.estimate + (z * effects).sum(axis=1)
+    def _combine(self, rows: _Rows) -> Array:
+        own = (rows.z * rows.effects).sum(axis=1)
+        return rows.offset + rows.x @ self._coefficients.estimate + own
 
     def _label(self, rows: _Rows, values: Array) -> pd.Series:
         sample = rows.frame.sample
@@ -68,13 +84,12 @@ class _LinearMixedFit(RegressionFit, RandomEffectsFit):
 class MixedFit(_LinearMixedFit):
     """The ordinary linear mixed model."""
 
-    _llf: float
-    _reml: bool
+    _model: OrdinaryMixed
 
     @property
     def llf(self) -> float:
         """The REML log-likelihood, or with ``reml=False`` the ordinary one."""
-        return self._llf
+        return self._model.loglik
 
     def predict(self, new: Data = None, *, level: str = "subject") -> pd.Series:
         """Predict for ``new`` data, with NaN where a variable is missing.
@@ -83,14 +98,34 @@ class MixedFit(_LinearMixedFit):
         the ``"population"`` prediction.
         """
         rows = self._rows(new, level)
-        return self._label(rows, self._combine(rows.x, rows.z, rows.effects))
+        return self._label(rows, self._combine(rows))
 
     def _fitted(self) -> Array:
-        rows = self._rows(None, "subject")
-        return self._combine(rows.x, rows.z, rows.effects)
+        return self._combine(self._rows(None, "subject"))
+
+    def _likelihood(self) -> Likelihood:
+        return self._likelihood_of(self._model)
+
+    def _likelihood_of(self, model: OrdinaryMixed) -> Likelihood:
+        def by_ml() -> Likelihood:
+            return self._likelihood_of(model.by_ml())
+
+        return Likelihood(
+            value=model.loglik,
+            parameters=len(self._replicated()),
+            observations=self.nobs,
+            by_ml=by_ml if model.problem.reml else None,
+        )
+
+    def _influences(self) -> Array:
+        return self._model.deletion_effects()
 
     def _facts(self) -> list[tuple[str, str]]:
-        method = f"{'REML' if self._reml else 'ML'}; log-likelihood {self._llf:.2f}"
+        likelihood = self._likelihood()
+        method = (
+            f"{'REML' if self._model.problem.reml else 'ML'}; log-likelihood "
+            f"{likelihood.value:.2f}, AIC {likelihood.aic:.1f}"
+        )
         return [self._random_fact(), ("Method", method), self._data_fact()]
 
     def _tables(self) -> list[Table]:
@@ -106,6 +141,7 @@ class AdjustedMixedFit(AdjustedFit, _LinearMixedFit):
     """The covariate-adjusted linear mixed model."""
 
     _unadjusted: MixedFit
+    _deletion_effects: Array  #: (p, subjects)
     _resampled: str  #: what the bootstrap drew, in the summary's words
 
     @property
@@ -126,7 +162,7 @@ class AdjustedMixedFit(AdjustedFit, _LinearMixedFit):
         adjustment = self._adjustment
         if _options.flag("adjusted", adjusted) and new is not None:
             rows = self._rows(new, level)
-            return self._label(rows, self._combine(rows.x, rows.z, rows.effects))
+            return self._label(rows, self._combine(rows))
         rows = self._rows(new, level, adjustment.distortion.confounder.expression)
         u = adjustment.u if new is None else self._new_confounder(rows.frame)
         if not np.array_equal(adjustment.u, adjustment.distortion.u):
@@ -142,7 +178,10 @@ class AdjustedMixedFit(AdjustedFit, _LinearMixedFit):
         distortion = self._adjustment.distortion
         x = rows.x * self._distorting(u, distortion.in_fixed)
         z = rows.z * self._distorting(u, distortion.in_random)
-        return self._combine(x, z, rows.effects)
+        return self._combine(replace(rows, x=x, z=z))
+
+    def _influences(self) -> Array:
+        return self._deletion_effects
 
     def _fitted(self) -> Array:
         return self._observed(self._rows(None, "subject"), self._adjustment.u)

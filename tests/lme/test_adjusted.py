@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import calme
 
@@ -193,14 +194,50 @@ def test_the_callers_data_are_unchanged_and_the_fit_is_immutable(data, fit):
         fit.params = None
 
 
-def test_variance_intervals_are_symmetric_on_the_log_scale(fit):
-    table = fit.variance_components()
-    variance = table.loc["var(x)"]
-    assert variance["conf_low"] * variance["conf_high"] == pytest.approx(
-        variance["estimate"] ** 2
-    )
+def test_variance_intervals_are_on_the_log_scale(fit):
+    table, t = fit.variance_components(alpha=0.1), stats.t.ppf(0.95, 119)
+    variance, replicates = table.loc["var(x)"], fit.replicates["var(x)"]
     assert variance["estimate"] == fit.cov_re.loc["x", "x"]
-    assert variance["percentile_low"] == fit.replicates["var(x)"].quantile(0.025)
+    np.testing.assert_allclose(
+        variance[["conf_low", "conf_high"]],
+        variance["estimate"] * np.exp(np.array([-t, t]) * np.log(replicates).std()),
+    )
+    assert variance["percentile_low"] == replicates.quantile(0.05)
+    covariance = table.loc["cov(Intercept, x)"]
+    assert covariance["conf_high"] == pytest.approx(
+        covariance["estimate"] + t * covariance["std_error"]
+    )
+
+
+def test_the_summary_has_those_intervals(fit):
+    (line,) = (s for s in str(fit.summary()).splitlines() if "var(Residual)" in s)
+    limits = fit.variance_components().loc["var(Residual)", ["conf_low", "conf_high"]]
+    np.testing.assert_allclose(np.array(line.split()[-2:], float), limits, atol=1e-3)
+
+
+def test_the_sandwich_needs_no_right_random_part():
+    data = calme.simulate.mixed(1500, seed=5)
+    wrong = {"formula": "y ~ x + w + (1 | id) | u", "undistorted": "w", "bins": 10}
+    sandwich = calme.lme(data=data, se="sandwich", **wrong)
+    bootstrap = calme.lme(data=data, n_boot=300, **wrong)
+    # Four Monte Carlo errors of the bootstrap's SE; the model-based one is 35% short.
+    np.testing.assert_allclose(sandwich.bse, bootstrap.bse, rtol=4 / np.sqrt(600))
+
+
+@pytest.mark.parametrize("method", ["bins", "direct"])
+def test_the_origin_of_time_changes_no_fitted_value(data, method):
+    near, far = (
+        calme.lme(
+            "y ~ x + t + (t | id) | u",
+            data.assign(t=origin + 2 * data["visit"]),
+            undistorted="t",
+            method=method,
+            n_boot=2,
+        )
+        for origin in (0, 1.7e9)
+    )
+    np.testing.assert_allclose(far.fittedvalues, near.fittedvalues, atol=1e-3)
+    assert far.singular == near.singular
 
 
 def test_prediction_on_both_scales(data, fit):
@@ -212,8 +249,9 @@ def test_prediction_on_both_scales(data, fit):
         data.assign(x=data["x_latent"]), adjusted=True, level="population"
     )
     errors = [np.mean((p - data["y_latent"]) ** 2) for p in (latent, population)]
-    assert errors[0] < 0.05 * errors[1]
-    assert fit.resid.std() < 0.55
+    # The truth is 0.25 against 19; the error of the curves at 120 subjects adds to both.
+    assert errors[0] < 0.15 * errors[1]
+    assert fit.resid.var() < 1.2 * 0.25 * np.mean((data["y"] / data["y_latent"]) ** 2)
     restored = fit.predict(fit.adjusted_data(), adjusted=True)
     pd.testing.assert_series_equal(restored, fit.predict(adjusted=True))
     with pytest.warns(calme.CalmeWarning, match="'u' lies outside the range"):
@@ -234,11 +272,11 @@ class TestConfounderThatChangesByVisit:
         pd.testing.assert_series_equal(fit.predict(self.data), fit.fittedvalues)
         assert len(fit.bins) > 1
 
-    def test_bins_use_the_mean_and_say_so(self):
-        fit = fit_paper(self.data)
+    def test_bins_use_the_mean_and_warn(self):
+        with pytest.warns(calme.CalmeWarning, match="changes between.*method='spline'"):
+            fit = fit_paper(self.data, method="bins")
         means = self.data.assign(u=self.data.groupby("id")["u"].transform("mean"))
         np.testing.assert_allclose(fit.params, fit_paper(means).params)
-        assert any("each subject's mean is used" in note for note in fit.notes)
         pd.testing.assert_series_equal(fit.predict(self.data), fit.fittedvalues)
 
     def test_a_categorical_one_needs_the_direct_method(self):

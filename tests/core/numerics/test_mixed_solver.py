@@ -55,17 +55,16 @@ def test_the_deviance_and_its_derivatives(q, reml, dispersion):
         dispersion,
     )
     root, a = rng.normal(size=(2, q, q))
-    cov, a, h = root @ root.T + np.eye(q), a + a.T, 1e-3
-    below, at, above = (
-        problem.dense_deviance(cov + t * a, reml, dispersion) for t in (-h, 0, h)
-    )
+    cov, a = root @ root.T + np.eye(q), (a + a.T) / np.linalg.norm(a + a.T)
+    steps = 0.01 * np.arange(-3, 4)
+    values = [problem.dense_deviance(cov + t * a, reml, dispersion) for t in steps]
+    # Through seven points, both derivatives are exact to about 1e-9.
+    at, slope, half_curvature = np.polynomial.polynomial.polyfit(steps, values, 6)[:3]
     found = evaluate(block, cov[..., None])
     assert found.deviance[0] == pytest.approx(at)
-    assert (found.gradient[..., 0] * a).sum() == pytest.approx(
-        (above - below) / (2 * h), rel=1e-4
-    )
+    assert (found.gradient[..., 0] * a).sum() == pytest.approx(slope, abs=1e-7)
     curvature = found.curvature(a[None, ..., None]).item()
-    assert curvature == pytest.approx((above - 2 * at + below) / h**2, rel=1e-3)
+    assert curvature == pytest.approx(2 * half_curvature, abs=1e-6)
 
 
 @pytest.mark.parametrize(

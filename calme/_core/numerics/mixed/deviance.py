@@ -60,10 +60,14 @@ class Evaluation:
     products: Array  #: (q, p + 1, q, p + 1, b) Σ G ⊗ G
     product_weights: Array  #: (p + 1, p + 1, b) c
 
+    def shrinkage(self, directions: Array) -> Array:
+        """N along (k, q, q, b) ``directions``; T falls by FNF': (k, p + 1, p + 1, b)."""
+        return np.einsum("tacb,ajckb->tjkb", directions, self.products)
+
     def curvature(self, directions: Array) -> Array:
         """Second derivatives along (k, q, q, b) symmetric ``directions``: (k, k, b)."""
         half = np.einsum("teab,acdeb->tcdb", directions, self.traces)
-        n = np.einsum("tacb,ajckb->tjkb", directions, self.products)
+        n = self.shrinkage(directions)
         return np.einsum("tcdb,ucdb->tub", half, directions) - np.einsum(
             "tjkb,ujkb->tub", n * self.product_weights, n
         )

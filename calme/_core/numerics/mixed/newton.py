@@ -7,6 +7,8 @@ judged against the precision of a typical subject's effects, so that one limit o
 suits every direction, however well or badly the data determine it.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from calme._core.arrays import Array
@@ -23,6 +25,18 @@ _LONGEST_STEP = 0.5
 _LARGEST_VARIANCE = 1e12
 _MAX_STEPS = 200
 _MANY_PARAMETERS = 10
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LocalModel:
+    """The deviance near L. Parameter t adds ``moves[:, t]`` to column ``columns[t]``."""
+
+    factor: Array  #: (q, q, b) L
+    moves: Array  #: (q, t, b)
+    columns: Array  #: (t,)
+    directions: Array  #: (t, q, q, b) ∂Λ/∂t
+    gradient: Array  #: (t, b)
+    hessian: Array  #: (t, t, b)
 
 
 def minimise(
@@ -101,10 +115,19 @@ def _newton_step(
     at: Evaluation, cov: Array, pattern: Array
 ) -> tuple[Array, Array, Array]:
     """L, the step to add to it, and the fall in deviance that it predicts."""
+    local = local_model(at, cov, pattern)
+    change, predicted_decrease = _descend(local.gradient, local.hessian)
+    change /= np.maximum(np.abs(change).max(axis=0) / _LONGEST_STEP, 1)
+    in_column = np.eye(len(cov))[local.columns]
+    step = np.einsum("atb,tc->acb", local.moves * change, in_column)
+    return local.factor, step, predicted_decrease
+
+
+def local_model(at: Evaluation, cov: Array, pattern: Array) -> LocalModel:
+    """The deviance's derivatives in the entries of L, from those in Λ = ``cov``."""
     factor, pivots, axes = _coordinates(cov, at.precision * pattern[..., None])
     rows, columns = np.nonzero(np.tri(len(cov)))
     free = np.einsum("itb,ij,jtb->tb", pivots[:, rows], pattern, pivots[:, columns])
-    # Parameter t adds `moves[:, t]` to column `columns[t]` of L.
     moves = axes[:, rows] * free
     directions = np.einsum("atb,ctb->tacb", moves, factor[:, columns])
     directions += directions.swapaxes(1, 2).copy()
@@ -114,11 +137,14 @@ def _newton_step(
     hessian = at.curvature(directions)
     hessian += 2 * bend * (columns[:, None] == columns)[..., None]
     batched.diagonal(hessian)[...] += 1 - free
-
-    change, predicted_decrease = _descend(gradient, hessian)
-    change /= np.maximum(np.abs(change).max(axis=0) / _LONGEST_STEP, 1)
-    step = np.einsum("atb,tc->acb", moves * change, np.eye(len(cov))[columns])
-    return factor, step, predicted_decrease
+    return LocalModel(
+        factor=factor,
+        moves=moves,
+        columns=columns,
+        directions=directions,
+        gradient=gradient,
+        hessian=hessian,
+    )
 
 
 def _coordinates(cov: Array, precision: Array) -> tuple[Array, Array, Array]:

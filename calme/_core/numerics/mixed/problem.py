@@ -68,6 +68,12 @@ class MixedProblem:
         subjects = Subjects.reduce(products, q, groups.sizes)
         return cls(fixed, white, z_basis, groups, subjects, diagonal, reml)
 
+    @property
+    def pattern(self) -> Array:
+        """1 where Λ may be non-zero: (q, q)."""
+        q = self.subjects.q
+        return np.eye(q) if self.diagonal else np.ones((q, q))
+
     @cached_property
     def df_resid(self) -> Array:
         """The rows that each has left after fitting its own effects: (subjects,)."""
@@ -109,8 +115,18 @@ class MixedProblem:
         )
         shift = (coefficients - self.fixed.origin) / self.fixed.spread
         beta = shift @ np.linalg.inv(self.fixed.basis).T
-        effects = self.subjects.effects(relative_cov, beta)
-        return self.fixed.spread * effects @ self.z_basis.T
+        return self._effects(relative_cov, beta)
+
+    def fitted_effects(self, fits: MixedEstimates, problem: Array | int = 0) -> Array:
+        """The same from this problem's own ``fits``; ``problem`` may be each subject's.
+
+        A covariance in the user's units is too rounded for this where Z lies far from
+        its origin, as seconds since 1970 do.
+        """
+        solution = fits.standardised
+        return self._effects(
+            solution.relative_cov[problem], solution.coefficients[problem]
+        )
 
     def precision_rows(self, relative_cov: Array) -> Array:
         """V⁻¹[X y] for the standardised columns and (q, q) Λ, (p + 1, rows)."""
@@ -123,9 +139,14 @@ class MixedProblem:
             solved -= z * shrunk.repeat(self.groups.sizes, axis=1)
         return solved
 
+    def _effects(self, relative_cov: Array, beta: Array) -> Array:
+        effects = self.subjects.effects(relative_cov, beta)
+        return self.fixed.spread * effects @ self.z_basis.T
+
     def _solve(self, batch: Batch, start: Array) -> MixedSolution:
-        pattern = np.eye(self.subjects.q) if self.diagonal else None
-        return solve(self.subjects, batch, reml=self.reml, pattern=pattern, start=start)
+        return solve(
+            self.subjects, batch, reml=self.reml, pattern=self.pattern, start=start
+        )
 
     def _in_units(self, solution: MixedSolution, batch: Batch) -> MixedEstimates:
         fixed, scale = self.fixed, solution.scale[:, None, None]

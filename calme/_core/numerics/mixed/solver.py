@@ -100,6 +100,14 @@ def solve(
     return MixedSolution(*joined).take(np.argsort(np.concatenate(order)))
 
 
+def whole_block(subjects: Subjects, *, reml: bool) -> Block:
+    """All subjects as the one problem of a block, with an estimated σ²."""
+    within = subjects.within.sum(axis=-1, keepdims=True)
+    dof = subjects.rows.sum(keepdims=True) - reml * (len(within) - 1)
+    weights = np.ones((len(subjects), 1))
+    return Block(subjects.between[..., None], weights, within, dof, reml, None)
+
+
 def _blocks(sizes: Array, numbers_per_subject: int) -> Iterator[Array]:
     """Split problems into blocks of like size, so that little of a block is padding."""
     order = np.argsort(-sizes, kind="stable")

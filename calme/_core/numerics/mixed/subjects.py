@@ -54,6 +54,15 @@ class Subjects:
         score = np.einsum("ian,in->na", whitened[:, :q], residual)
         return np.einsum("...ab,...b->...a", relative_cov, score)
 
+    def scores(self, relative_cov: Array, coefficients: Array) -> tuple[Array, Array]:
+        """Each subject's (p, n) X'V⁻¹(y - Xβ) and (p, p, n) X'V⁻¹X, for β as in `effects`."""
+        products = batched.gram(self._whitened(relative_cov)[:, self.q :]) + self.within
+        information = products[:-1, :-1]
+        beta = np.broadcast_to(coefficients, (len(self), len(information)))
+        return products[:-1, -1] - np.einsum(
+            "jkn,nk->jn", information, beta
+        ), information
+
     def _whitened(self, relative_cov: Array) -> Array:
         cov = np.moveaxis(relative_cov.reshape(-1, self.q, self.q), 0, -1)
         return whiten(self.between, cov)[0]
