@@ -21,6 +21,7 @@ from calme._distortion.spline.influence import (
     expectations,
 )
 from calme._distortion.spline.roles import Distorted
+from calme._distortion.spline.curves import ADDS, MULTIPLIES
 
 _STEP = 1e-6
 
@@ -67,11 +68,18 @@ class Restoration:
     @property
     def fitted_curves(self) -> dict[str | None, Curve]:
         """All curves by column; the response's comes first, under None."""
-        response = self.response_curve
-        return {**({None: response} if response else {}), **self.curves}
+        curves = [(None, self.response_curve), *self.curves.items()]
+        return {name: curve for name, curve in curves if curve is not None}
 
     def label(self, name: str | None) -> str:
         return self.observed.response.label if name is None else name
+
+    def with_other_form(self, name: str | None) -> "Restoration":
+        """The same, with one curve that adds where it multiplied, or the reverse."""
+        own, form = self.distorted, ADDS if self.fitted_curves[name].form.power else MULTIPLIES
+        if name is None:
+            return replace(self, distorted=replace(own, response=form))
+        return replace(self, distorted=replace(own, columns={**own.columns, name: form}))
 
     def problem(self, name: str | None) -> CurveProblem:
         """The equations of a column's curve, or for None the response's."""

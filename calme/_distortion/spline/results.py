@@ -1,0 +1,122 @@
+"""The members of every fit by spline restoration."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from calme._core.arrays import Array
+from calme._core.data.tables import Data, as_table
+from calme._core.design.design import Design
+from calme._core.errors import CalmeError
+from calme._core.formula.expressions import Expression
+from calme._core.report.summary import Summary
+from calme._core.report.table import Table
+from calme._core.results.compare import compare
+from calme._core.results.likelihood import CORRECTED, Likelihood
+from calme._core.results.regression import RegressionFit
+from calme._distortion.distortion_test import DistortionTest
+from calme._distortion.spline import tables
+from calme._distortion.spline.alternatives import alternative_fits
+from calme._distortion.spline.checks import Refit
+from calme._distortion.spline.plots import plot_curves
+from calme._distortion.spline.prediction import RestoredRows
+from calme._distortion.spline.restoration import Restoration
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RestoredFit(RegressionFit):
+    """Its ``_design`` is the observed one."""
+
+    _restoration: Restoration
+    _refit: Refit
+
+    @property
+    def unadjusted(self) -> Any:
+        """The same model without the confounder."""
+        return self._uncorrected
+
+    def distortions(self) -> pd.DataFrame:
+        """The fitted curves, on a grid of the confounder.
+
+        Returns
+        -------
+        A column for each distorted variable: a factor that averages 1, or for an additive
+        one a shift that averages 0. A transformed predictor, such as ``log(x)``, has the
+        factor on its mean. With several confounders the index also names the confounder,
+        and a variable's curves multiply.
+        """
+        curves = tables.curve_tables(self._restoration)
+        if len(curves) == 1:
+            return next(iter(curves.values()))
+        return pd.concat(curves, names=["confounder", "value"])
+
+    def adjusted_data(self) -> pd.DataFrame:
+        """The model's columns with the distortions divided out, and their transforms."""
+        return tables.data_table(self._restoration)
+
+    def distortion_test(self) -> DistortionTest:
+        """Test whether each distorted variable changes with the confounders.
+
+        Returns
+        -------
+        By variable, the F ``statistic`` and ``p_value`` of a flat curve, and the
+        ``form_p_value``, which is small if the curve leaves a dependence behind. Printed,
+        the table says whether the data point to multiplicative, additive or no distortion.
+        """
+        return tables.flatness_tests(self._restoration)
+
+    def alternatives(self, **layout: Any) -> Summary:
+        """This fit beside the corrections that readers know, laid out by `calme.compare`.
+
+        They are none; division by the confounder; the confounder as a covariate; and
+        O'Brien's, which divides by the confounder over its value expected from ``given``,
+        and adds it as a covariate. One that cannot be fitted, as with a categorical
+        confounder, is left out. ``layout`` holds options of `calme.compare`.
+
+        References
+        ----------
+        O'Brien, Upson, Cook and Weinberg (2016), Environ Health Perspect 124:220.
+        """
+        own = self._restoration
+        fits = alternative_fits(own.observed, own.distorted, self._refit, own.basis.given)
+        return compare({"Spline": self, **fits}, **layout)
+
+    def plot(self, kind: str = "distortions", *, ax: Any = None, **options: Any) -> "Figure":
+        """Draw the ``"distortions"``, or a plot of the same model without a confounder."""
+        if kind == "distortions" and not options:
+            return plot_curves(self._restoration, ax)
+        return super().plot(kind, ax=ax, **options)
+
+    @cached_property
+    def _uncorrected(self) -> Any:
+        return self._refit(self._restoration.observed)
+
+    @property
+    def _corrected_design(self) -> Design:
+        return self._restoration.design
+
+    def _likelihood(self) -> Likelihood | str:
+        return CORRECTED
+
+    def _restored_rows(self, new: Data, variables: Iterable[Expression]) -> RestoredRows:
+        return RestoredRows.of(self._restoration, as_table(new), variables)
+
+    def _as_observed(self, response: Array) -> Array:
+        """Distort a value of the response for each of the fit's own rows."""
+        curve, basis = self._restoration.response_curve, self._restoration.basis
+        return response if curve is None else curve.form.distort(response, curve.heights(basis.values))
+
+    def _restored_tables(self, title: str) -> list[Table]:
+        """The coefficients, and any ratios, beside the unadjusted ones."""
+        try:
+            beside = self.unadjusted.params.rename("Unadjusted")
+        except CalmeError:
+            beside = None
+        table = self._coefficient_table(title, roles=self._restoration.roles, beside=beside)
+        return [table, *self._ratio_sections(beside)]
