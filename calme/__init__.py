@@ -17,7 +17,9 @@ from calme._core.errors import (
     FormulaError,
 )
 from calme._core.results.compare import compare
+from calme._cox.api import cox
 from calme._dispatch import fit
+from calme._glm.api import glm
 from calme._gplmm.api import gplmm
 from calme._joint_glm.api import joint_glm
 from calme._lm.api import lm
@@ -33,8 +35,10 @@ __all__ = [
     "DataError",
     "FormulaError",
     "compare",
+    "cox",
     "datasets",
     "fit",
+    "glm",
     "gplmm",
     "joint_glm",
     "lm",

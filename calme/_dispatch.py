@@ -7,6 +7,8 @@ from calme import results
 from calme._core.data.tables import Data
 from calme._core.families import read_family
 from calme._core.formula.parse import parse_formula
+from calme._cox.api import cox
+from calme._glm.api import glm
 from calme._gplmm.api import gplmm
 from calme._joint_glm.api import joint_glm
 from calme._lm.api import lm
@@ -16,6 +18,10 @@ from calme._vcm.api import vcm
 AnyFit = (
     results.LinearFit
     | results.AdjustedLinearFit
+    | results.GlmFit
+    | results.AdjustedGlmFit
+    | results.CoxFit
+    | results.AdjustedCoxFit
     | results.MixedFit
     | results.AdjustedMixedFit
     | results.VaryingFit
@@ -26,6 +32,8 @@ AnyFit = (
 
 MODELS: dict[str, Callable[..., AnyFit]] = {
     "lm": lm,
+    "glm": glm,
+    "cox": cox,
     "lme": lme,
     "vcm": vcm,
     "joint_glm": joint_glm,
@@ -38,13 +46,17 @@ def fit(formula: str, data: Data, **options: Any) -> AnyFit:
 
     The first rule that matches decides:
 
-    ===============================================  ===========
-    ``longitudinal=``                                `joint_glm`
-    ``time=``                                        `vcm`
-    ``s()``, ``me()``, or a family but the gaussian  `gplmm`
-    a random part                                    `lme`
-    anything else                                    `lm`
-    ===============================================  ===========
+    ==========================================  ===========
+    ``longitudinal=``, and a ``Surv()``         `joint_cox`
+    ``longitudinal=``                           `joint_glm`
+    ``time=``                                   `vcm`
+    a ``Surv()`` response                       `cox`
+    ``s()``                                     `gplmm`
+    a random part, with ``me()`` or a family    `gplmm`
+    a random part                               `lme`
+    a family other than the gaussian            `glm`
+    anything else                               `lm`
+    ==========================================  ===========
 
     ``options`` go to that function; one that it does not have is an error.
 
@@ -63,14 +75,22 @@ def fit(formula: str, data: Data, **options: Any) -> AnyFit:
 
 
 def _choose(formula: str, options: dict[str, Any]) -> str:
-    if "longitudinal" in options:
-        return "joint_glm"
-    if "time" in options:
+    if "time" in options and "longitudinal" not in options:
         return "vcm"
     parsed = parse_formula(formula, options.get("random"))
-    if parsed.calls("s", "me") or not _is_gaussian(options.get("family")):
+    is_survival, is_linear = (
+        parsed.response_call == "Surv",
+        _is_gaussian(options.get("family")),
+    )
+    if "longitudinal" in options:
+        return "joint_glm"
+    if is_survival:
+        return "cox"
+    if parsed.calls("s") or (parsed.random and (parsed.calls("me") or not is_linear)):
         return "gplmm"
-    return "lme" if parsed.random else "lm"
+    if parsed.random:
+        return "lme"
+    return "lm" if is_linear else "glm"
 
 
 def _is_gaussian(family: Any) -> bool:

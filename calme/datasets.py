@@ -15,6 +15,8 @@ _CREDITS = {
     "(GPL >= 3)",
     "indonesia": "Indonesian children's respiratory infection study; from the R "
     "package epicalc (GPL >= 2)",
+    "nhanes": "CDC, National Health and Nutrition Examination Survey, 2015 to 2018; from "
+    "the R package mpower (LGPL)",
     "pbcseq": "Murtaugh et al. (1994), Hepatology 20:126; from the R package survival "
     "(LGPL >= 2)",
     "ricefarms": "Feng and Horrace (2012), J Appl Econometrics 27:253; from the R "
@@ -29,7 +31,7 @@ def names() -> list[str]:
     --------
     >>> import calme
     >>> calme.datasets.names()
-    ['diabetes', 'dietox', 'indonesia', 'pbcseq', 'ricefarms']
+    ['diabetes', 'dietox', 'indonesia', 'nhanes', 'pbcseq', 'ricefarms']
     """
     return list(_CREDITS)
 

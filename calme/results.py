@@ -7,7 +7,9 @@ from calme._core.inference.wald import WaldTest
 from calme._core.report.summary import Summary
 from calme._core.results.coefficients import CoefficientFit
 from calme._core.results.fit import Fit
+from calme._cox.results import AdjustedCoxFit, CoxFit
 from calme._distortion.distortion_test import DistortionTest
+from calme._glm.results import AdjustedGlmFit, GlmFit
 from calme._gplmm.results import PartiallyLinearFit
 from calme._joint_glm.results import JointGlmFit
 from calme._lm.results import AdjustedLinearFit, LinearFit
@@ -16,12 +18,16 @@ from calme._vcm.adjusted_results import AdjustedVaryingFit
 from calme._vcm.results import VaryingFit
 
 __all__ = [
+    "AdjustedCoxFit",
+    "AdjustedGlmFit",
     "AdjustedLinearFit",
     "AdjustedMixedFit",
     "AdjustedVaryingFit",
     "CoefficientFit",
+    "CoxFit",
     "DistortionTest",
     "Fit",
+    "GlmFit",
     "JointGlmFit",
     "LinearFit",
     "MixedFit",

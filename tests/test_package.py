@@ -112,6 +112,7 @@ def test_public_names_are_listed_and_have_examples(module):
         ("diabetes", 442),
         ("dietox", 861),
         ("indonesia", 1200),
+        ("nhanes", 3390),
         ("pbcseq", 1945),
         ("ricefarms", 1026),
     ],

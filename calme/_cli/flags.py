@@ -20,6 +20,10 @@ _EXAMPLES = """\
 examples:
   covariate-adjusted regression (lm)
     calme "glu ~ bp + age | bmi" diabetes --undistorted age
+  a binary or count response (glm)
+    calme "I(bmi >= 30) ~ log(mep) + sex | creatinine" nhanes --family binomial --given sex
+  a time to an event (cox)
+    calme "Surv(futime, dead) ~ age + strata(female)" pbcseq --cluster id
   covariate-adjusted mixed model (lme)
     calme "output ~ labor + urea | log(size)" ricefarms --random "~ 1 | id"
   varying coefficients (vcm)

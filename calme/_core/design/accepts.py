@@ -26,10 +26,16 @@ _ROWS = {"confounder", "second confounder", "me()", "offset()"}
 _IN_LONGITUDINAL = "The subject column belongs in longitudinal='w ~ time | id'."
 
 ACCEPTS = {
-    "lm": Accepts({"confounder"}),
+    "lm": Accepts(_ROWS),
     "glm": Accepts(_ROWS, _ALL, other_links=True),
-    "cox": Accepts(_ROWS | {"Surv()"}),
-    "lme": Accepts({"confounder", "random part"}, needs_random="random='~ 1 | id'"),
+    "cox": Accepts(
+        _ROWS | {"Surv()"},
+        cures={
+            "random part": "Name the subjects or centres in cluster=, or write strata(centre). "
+            "For a repeated marker, use longitudinal=."
+        },
+    ),
+    "lme": Accepts(_ROWS | {"random part"}, needs_random="random='~ 1 | id'"),
     "vcm": Accepts(
         {"confounder"},
         cures={

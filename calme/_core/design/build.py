@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from calme._core.design.baseline import carry_baselines, refuse_baselines
 from calme._core.design.checks import (
     check_matrix,
     check_role,
@@ -82,7 +83,11 @@ def build_design(
         *sampling.values(),
         *covariates,
     ]
+    if group is not None:
+        table = carry_baselines(table, group, confounders, scope.notes)
     frame = model_frame(table, needed, scope.notes, group=group)
+    if formula.random and len(frame.sample.groups) == frame.sample.rows:
+        refuse_baselines(table, str(group), needed)
     learned = {e: learn_numbers(e, frame, role) for e, role in numbers.items()}
     for expression, role in numbers.items():
         check_role(*learned[expression], role)

@@ -70,6 +70,12 @@ class Design:
         return given if self.totals is None else given * self.totals
 
     @property
+    def total_weights(self) -> Array:
+        """The prior weights times the survey's, (rows,)."""
+        sampling = self.survey.weights
+        return self.prior_weights if sampling is None else self.prior_weights * sampling
+
+    @property
     def smooth(self) -> Expression | None:
         """The variable of the model's one s(), whose curve holds the intercept."""
         is_single = len(self.smooths) == 1 and self.smooths[0].by is None

@@ -54,22 +54,35 @@ def _with_covariates(design: Design) -> Design:
 
 def _divided(design: Design, distorted: Distorted, given: Array) -> Design:
     """Divide by the product of the confounders, over its value expected from ``given``."""
-    logs = sum(np.log(_divisor(design, name)) for c in design.confounders for name in sorted(c.names))
+    logs = sum(
+        np.log(_divisor(design, name))
+        for c in design.confounders
+        for name in sorted(c.names)
+    )
     weights = design.survey.weights
     weighted = given if weights is None else given * weights
     ratio = np.exp(logs - np.linalg.solve(weighted @ given.T, weighted @ logs) @ given)
     ratio /= np.average(ratio, weights=weights)
-    values = {name: frames.column_values(design.frame, name) / ratio for name in distorted.columns}
+    values = {
+        name: frames.column_values(design.frame, name) / ratio
+        for name in distorted.columns
+    }
     divided = with_values(design, values, distorted)
     check_matrix(divided.fixed.values, divided.fixed.names)
     if (form := distorted.response) is None:
         return divided
-    y = form.restore(design.y, form.power * np.log(ratio)) if form.power else design.y / ratio
+    y = (
+        form.restore(design.y, form.power * np.log(ratio))
+        if form.power
+        else design.y / ratio
+    )
     return replace(divided, y=y)
 
 
 def _divisor(design: Design, name: str) -> Array:
     column = design.frame.columns.get(Column(name))
     if column is None or column.dtype != np.float64 or column.min() <= 0:
-        raise CalmeError(f"'{name}' is not a positive number, so nothing can be divided by it.")
+        raise CalmeError(
+            f"'{name}' is not a positive number, so nothing can be divided by it."
+        )
     return frames.column_values(design.frame, name)

@@ -1,7 +1,6 @@
 """Check a restoration's assumptions, as far as the data can tell."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from calme._core.errors import CalmeError
 from calme._core.messages import Notes, listing
 from calme._core.results.coefficients import CoefficientFit, Coefficients
 from calme._distortion.spline import frames
-from calme._distortion.spline.curves import ADDS, MULTIPLIES
 from calme._distortion.spline.fitting import LEVEL, added_columns_test
 from calme._distortion.spline.restoration import Restoration
 
@@ -46,8 +44,12 @@ def form_test(restoration: Restoration, name: str | None) -> float:
         trace = np.abs(problem.equations(curve).residual) * precision
     present = problem.beside
     if problem.is_response:
-        present = np.vstack([present, frames.independent_columns(present.T, [np.ones(len(trace))])])
-    return added_columns_test(trace, present, problem.basis, problem.shares, restoration.observed)
+        present = np.vstack(
+            [present, frames.independent_columns(present.T, [np.ones(len(trace))])]
+        )
+    return added_columns_test(
+        trace, present, problem.basis, problem.shares, restoration.observed
+    )
 
 
 def has_other_form(restoration: Restoration, name: str | None) -> bool:
@@ -56,13 +58,21 @@ def has_other_form(restoration: Restoration, name: str | None) -> bool:
 
 
 def _report_form(
-    restoration: Restoration, name: str | None, coefficients: Coefficients, refit: Refit, notes: Notes
+    restoration: Restoration,
+    name: str | None,
+    coefficients: Coefficients,
+    refit: Refit,
+    notes: Notes,
 ) -> None:
-    label, is_multiplied = restoration.label(name), restoration.fitted_curves[name].form.power
+    label, is_multiplied = (
+        restoration.label(name),
+        restoration.fitted_curves[name].form.power,
+    )
     text = (
         f"After restoration, the distribution of '{label}' still depends on "
         f"{listing((axis.variable.label for axis in restoration.basis.axes), 'or')} "
-        f"(p < {LEVEL}), so the distortion may not {'multiply' if is_multiplied else 'shift'} it."
+        f"(p < {LEVEL}), so the distortion may not "
+        f"{'multiply' if is_multiplied else 'shift'} it."
     )
     option = f"with additive='{label}'" if is_multiplied else "without additive="
     moved = _move_by_other_form(restoration, name, coefficients, refit)
@@ -88,7 +98,9 @@ def _move_by_other_form(
     except CalmeError:
         return None
     errors = np.sqrt(np.diag(coefficients.covariance))
-    moves = (estimates.reindex(coefficients.names) - coefficients.estimate).abs() / errors
+    moves = (
+        estimates.reindex(coefficients.names) - coefficients.estimate
+    ).abs() / errors
     moves = moves.drop("Intercept", errors="ignore").dropna()
     return (moves.idxmax(), moves.max()) if len(moves) else None
 
@@ -109,7 +121,8 @@ def _note_groups(restoration: Restoration, notes: Notes) -> None:
     groups = [
         expression.label
         for expression in restoration.distorted.expressions
-        if expression in variables and variables[expression].kind in ("factor", "boolean")
+        if expression in variables
+        and variables[expression].kind in ("factor", "boolean")
     ]
     if groups:
         notes.add(

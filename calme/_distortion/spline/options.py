@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from calme._core import options as _options
 from calme._core.errors import CalmeError, FormulaError
 from calme._core.formula.expressions import Expression
+from calme._core.formula.parse import Formula
 from calme._core.formula.scope import Scope
 from calme._core.formula.terms import Terms, expand_terms
 from calme._core.messages import listing, suggestion
@@ -20,33 +21,42 @@ class SplineOptions:
     given: Terms  #: with an intercept
     relative: bool
 
-    @classmethod
-    def read(
-        cls,
-        scope: Scope,
-        *,
-        undistorted: Names,
-        given: Names,
-        additive: Names,
-        relative: bool | None,
-    ) -> "SplineOptions":
-        """`build_design` must then have ``given.variables`` as its ``covariates``."""
-        terms = [
-            f"`{t}`" if t in scope.columns else t for t in as_names("given", given)
-        ]
-        relative = relative is not None and _options.flag("relative", relative)
-        if relative and not terms:
-            raise CalmeError(
-                "relative=True compares the confounder with its value expected from the "
-                "covariates in given=. Name them, as in given=['age', 'sex']."
-            )
-        products = expand_terms(" + ".join(terms), scope).products if terms else ()
-        return cls(
-            undistorted=as_names("undistorted", undistorted),
-            additive=as_names("additive", additive),
-            given=Terms(True, products),
-            relative=relative,
+
+def spline_options(
+    formula: Formula,
+    scope: Scope,
+    *,
+    method: str | None = None,
+    undistorted: Names,
+    given: Names,
+    additive: Names,
+    relative: bool | None,
+) -> SplineOptions:
+    """Read the options. `build_design` must have ``given.variables`` as its covariates."""
+    if formula.confounder is None:
+        _options.refuse(
+            "without a confounder (y ~ x | confounder)",
+            method=method,
+            undistorted=undistorted,
+            given=given,
+            additive=additive,
+            relative=relative or None,
         )
+    _options.choice("method", method or "spline", ["spline"])
+    terms = [f"`{t}`" if t in scope.columns else t for t in as_names("given", given)]
+    relative = relative is not None and _options.flag("relative", relative)
+    if relative and not terms:
+        raise CalmeError(
+            "relative=True compares the confounder with its value expected from the "
+            "covariates in given=. Name them, as in given=['age', 'sex']."
+        )
+    products = expand_terms(" + ".join(terms), scope).products if terms else ()
+    return SplineOptions(
+        undistorted=as_names("undistorted", undistorted),
+        additive=as_names("additive", additive),
+        given=Terms(True, products),
+        relative=relative,
+    )
 
 
 def as_names(option: str, names: Names) -> tuple[str, ...]:

@@ -14,14 +14,13 @@ from calme._core.inference.stacking import Columns, Dependence
 from calme._core.numerics.scaling import whitener
 from calme._distortion.spline import frames
 from calme._distortion.spline.basis import Basis
-from calme._distortion.spline.curves import Curve, CurveProblem
+from calme._distortion.spline.curves import ADDS, MULTIPLIES, Curve, CurveProblem
 from calme._distortion.spline.influence import (
     CurveInfluence,
     curve_influence,
     expectations,
 )
 from calme._distortion.spline.roles import Distorted
-from calme._distortion.spline.curves import ADDS, MULTIPLIES
 
 _STEP = 1e-6
 
@@ -76,10 +75,15 @@ class Restoration:
 
     def with_other_form(self, name: str | None) -> "Restoration":
         """The same, with one curve that adds where it multiplied, or the reverse."""
-        own, form = self.distorted, ADDS if self.fitted_curves[name].form.power else MULTIPLIES
+        own, form = (
+            self.distorted,
+            ADDS if self.fitted_curves[name].form.power else MULTIPLIES,
+        )
         if name is None:
             return replace(self, distorted=replace(own, response=form))
-        return replace(self, distorted=replace(own, columns={**own.columns, name: form}))
+        return replace(
+            self, distorted=replace(own, columns={**own.columns, name: form})
+        )
 
     def problem(self, name: str | None) -> CurveProblem:
         """The equations of a column's curve, or for None the response's."""

@@ -1,6 +1,5 @@
 """The members of every fit by spline restoration."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ import pandas as pd
 from calme._core.arrays import Array
 from calme._core.data.tables import Data, as_table
 from calme._core.design.design import Design
+from calme._core.design.frame import Frame
 from calme._core.errors import CalmeError
 from calme._core.formula.expressions import Expression
 from calme._core.report.summary import Summary
@@ -18,11 +18,10 @@ from calme._core.results.compare import compare
 from calme._core.results.likelihood import CORRECTED, Likelihood
 from calme._core.results.regression import RegressionFit
 from calme._distortion.distortion_test import DistortionTest
-from calme._distortion.spline import tables
+from calme._distortion.spline import prediction, tables
 from calme._distortion.spline.alternatives import alternative_fits
 from calme._distortion.spline.checks import Refit
 from calme._distortion.spline.plots import plot_curves
-from calme._distortion.spline.prediction import RestoredRows
 from calme._distortion.spline.restoration import Restoration
 
 if TYPE_CHECKING:
@@ -84,10 +83,14 @@ class RestoredFit(RegressionFit):
         O'Brien, Upson, Cook and Weinberg (2016), Environ Health Perspect 124:220.
         """
         own = self._restoration
-        fits = alternative_fits(own.observed, own.distorted, self._refit, own.basis.given)
+        fits = alternative_fits(
+            own.observed, own.distorted, self._refit, own.basis.given
+        )
         return compare({"Spline": self, **fits}, **layout)
 
-    def plot(self, kind: str = "distortions", *, ax: Any = None, **options: Any) -> "Figure":
+    def plot(
+        self, kind: str = "distortions", *, ax: Any = None, **options: Any
+    ) -> "Figure":
         """Draw the ``"distortions"``, or a plot of the same model without a confounder."""
         if kind == "distortions" and not options:
             return plot_curves(self._restoration, ax)
@@ -104,13 +107,20 @@ class RestoredFit(RegressionFit):
     def _likelihood(self) -> Likelihood | str:
         return CORRECTED
 
-    def _restored_rows(self, new: Data, variables: Iterable[Expression]) -> RestoredRows:
-        return RestoredRows.of(self._restoration, as_table(new), variables)
+    def _corrected_rows(
+        self, new: Data, needed: list[Expression]
+    ) -> tuple[Frame, Array]:
+        """Rows of observed values, and their fixed columns once restored."""
+        frame = prediction.observed_frame(self._restoration, as_table(new), needed)
+        return frame, prediction.restored_columns(
+            self._restoration, self._corrected_design.fixed, frame
+        )
 
-    def _as_observed(self, response: Array) -> Array:
-        """Distort a value of the response for each of the fit's own rows."""
-        curve, basis = self._restoration.response_curve, self._restoration.basis
-        return response if curve is None else curve.form.distort(response, curve.heights(basis.values))
+    def _as_observed(self, response: Array, frame: Frame | None = None) -> Array:
+        return prediction.as_observed(self._restoration, response, frame)
+
+    def _restoration_facts(self) -> list[tuple[str, str]]:
+        return [("Method", self._restoration.description), *self._restoration.facts()]
 
     def _restored_tables(self, title: str) -> list[Table]:
         """The coefficients, and any ratios, beside the unadjusted ones."""
@@ -118,5 +128,7 @@ class RestoredFit(RegressionFit):
             beside = self.unadjusted.params.rename("Unadjusted")
         except CalmeError:
             beside = None
-        table = self._coefficient_table(title, roles=self._restoration.roles, beside=beside)
+        table = self._coefficient_table(
+            title, roles=self._restoration.roles, beside=beside
+        )
         return [table, *self._ratio_sections(beside)]

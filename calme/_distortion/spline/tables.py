@@ -34,7 +34,9 @@ def curve_tables(restoration: Restoration) -> dict[str, pd.DataFrame]:
             own = heights[name] = shape @ axis.columns(positions) - level
             columns[restoration.label(name)] = own if form.adds else np.exp(own)
         for expression in restoration.distorted.expressions:
-            if (factor := _expression_curve(restoration, expression, heights)) is not None:
+            if (
+                factor := _expression_curve(restoration, expression, heights)
+            ) is not None:
                 columns[expression.label] = factor
         tables[axis.variable.label] = pd.DataFrame(columns, index=index)
     return tables
@@ -66,16 +68,31 @@ def _expression_curve(
 ) -> Array | None:
     """The factor on a transform's mean, such as that of log(x); None if it has none."""
     design = restoration.design
-    variable = next(m.variables[expression] for m in design.matrices if expression in m.variables)
-    seen = next(m.inputs[expression] for m in restoration.observed.matrices if expression in m.inputs)
-    if expression.is_column or variable.kind != "number" or abs(seen.mean()) <= 1e-7 * seen.std():
+    variable = next(
+        m.variables[expression] for m in design.matrices if expression in m.variables
+    )
+    seen = next(
+        m.inputs[expression]
+        for m in restoration.observed.matrices
+        if expression in m.inputs
+    )
+    if (
+        expression.is_column
+        or variable.kind != "number"
+        or abs(seen.mean()) <= 1e-7 * seen.std()
+    ):
         return None
     rows = np.unique(np.linspace(0, len(seen) - 1, _MOST_ROWS).astype(np.intp))
     frame, curves = design.frame.take(rows, expression), restoration.curves
-    latent = {name: frames.column_values(frame, name) for name in expression.names & set(curves)}
+    latent = {
+        name: frames.column_values(frame, name)
+        for name in expression.names & set(curves)
+    }
     means = []
     for point in range(len(next(iter(heights.values())))):
-        values = {n: curves[n].form.distort(x, heights[n][point]) for n, x in latent.items()}
+        values = {
+            n: curves[n].form.distort(x, heights[n][point]) for n, x in latent.items()
+        }
         try:
             means.append(variable.values(frames.with_columns(frame, values)).mean())
         except CalmeError:
@@ -99,12 +116,19 @@ def data_table(restoration: Restoration) -> pd.DataFrame:
         if len(names) == 1 and power and not design.response.expression.is_column:
             (name,) = names
             factor = np.exp(curve.heights(restoration.basis.values) / power)
-            columns[name] = sample.by_row(frames.column_values(design.frame, name) / factor).array
+            columns[name] = sample.by_row(
+                frames.column_values(design.frame, name) / factor
+            ).array
         columns[design.response.label] = sample.by_row(design.y).array
     for matrix in design.matrices:
         for expression in restoration.distorted.expressions:
-            if expression in matrix.variables and matrix.variables[expression].kind == "number":
-                columns[expression.label] = sample.by_row(matrix.inputs[expression]).array
+            if (
+                expression in matrix.variables
+                and matrix.variables[expression].kind == "number"
+            ):
+                columns[expression.label] = sample.by_row(
+                    matrix.inputs[expression]
+                ).array
     return pd.DataFrame(columns, index=sample.index[sample.used], copy=True)
 
 
@@ -112,13 +136,21 @@ def flatness_tests(restoration: Restoration) -> DistortionTest:
     """A Wald test, for each distorted variable, that its curve is flat."""
     curves = restoration.fitted_curves
     table = DistortionTest(
-        [[*_flatness(restoration, name), form_test(restoration, name)] for name in curves],
+        [
+            [*_flatness(restoration, name), form_test(restoration, name)]
+            for name in curves
+        ],
         index=[restoration.label(name) for name in curves],
         columns=["statistic", "p_value", "form_p_value"],
     )
-    confounders = listing((axis.variable.label for axis in restoration.basis.axes), "or")
+    confounders = listing(
+        (axis.variable.label for axis in restoration.basis.axes), "or"
+    )
     first = int(table["p_value"].argmin())
-    name, p_value = list(curves)[first], min(table["p_value"].iloc[first] * len(curves), 1)
+    name, p_value = (
+        list(curves)[first],
+        min(table["p_value"].iloc[first] * len(curves), 1),
+    )
     shown = numbers.p_value(p_value)
     evidence = f"p < {shown[1:]}" if shown.startswith("<") else f"p = {shown}"
     evidence += f", corrected for {len(curves)} tests" if len(curves) > 1 else ""
@@ -129,7 +161,10 @@ def flatness_tests(restoration: Restoration) -> DistortionTest:
             f"{confounders} ({evidence}). A small study can miss much."
         )
         return table
-    table.verdict, fit = curves[name].form.name, "and the data do not contradict that form"
+    table.verdict, fit = (
+        curves[name].form.name,
+        "and the data do not contradict that form",
+    )
     if table["form_p_value"].iloc[first] < LEVEL:
         fit = "but neither form describes it fully"
         if has_other_form(restoration, name):
@@ -160,4 +195,4 @@ def _flatness(restoration: Restoration, name: str | None) -> tuple[float, float]
     covariance = design_sandwich(restoration.influence(name).influence[:size], design)
     statistic = shape @ np.linalg.lstsq(covariance, shape, rcond=None)[0]
     statistic *= (df - size + 1) / (df * size)
-    return statistic, special.fdtrc(size, df - size + 1, statistic)
+    return float(statistic), special.fdtrc(size, df - size + 1, statistic)

@@ -1,0 +1,1 @@
+"""`calme.cox`: proportional hazards, with or without a correction."""

@@ -1,0 +1,1 @@
+"""`calme.glm`: generalized linear models, with or without a correction."""
