@@ -20,8 +20,10 @@ AnyFit = (
     | results.AdjustedLinearFit
     | results.GlmFit
     | results.AdjustedGlmFit
+    | results.CalibratedGlmFit
     | results.CoxFit
     | results.AdjustedCoxFit
+    | results.CalibratedCoxFit
     | results.MixedFit
     | results.AdjustedMixedFit
     | results.VaryingFit

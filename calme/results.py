@@ -7,9 +7,9 @@ from calme._core.inference.wald import WaldTest
 from calme._core.report.summary import Summary
 from calme._core.results.coefficients import CoefficientFit
 from calme._core.results.fit import Fit
-from calme._cox.results import AdjustedCoxFit, CoxFit
+from calme._cox.results import AdjustedCoxFit, CalibratedCoxFit, CoxFit
 from calme._distortion.distortion_test import DistortionTest
-from calme._glm.results import AdjustedGlmFit, GlmFit
+from calme._glm.results import AdjustedGlmFit, CalibratedGlmFit, GlmFit
 from calme._gplmm.results import PartiallyLinearFit
 from calme._joint_glm.results import JointGlmFit
 from calme._lm.results import AdjustedLinearFit, LinearFit
@@ -23,6 +23,8 @@ __all__ = [
     "AdjustedLinearFit",
     "AdjustedMixedFit",
     "AdjustedVaryingFit",
+    "CalibratedCoxFit",
+    "CalibratedGlmFit",
     "CoefficientFit",
     "CoxFit",
     "DistortionTest",

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from calme._calibration.fitting import calibrate
 from calme._core import entry
 from calme._core import options as _options
 from calme._core.data.tables import Data
@@ -12,7 +13,7 @@ from calme._core.formula.parse import parse_formula
 from calme._core.inference.uncertainty import choose_se
 from calme._core.results.outcome import ErrorOptions
 from calme._cox import fitting
-from calme._cox.results import AdjustedCoxFit, CoxFit
+from calme._cox.results import AdjustedCoxFit, CalibratedCoxFit, CoxFit
 from calme._distortion.spline.fitting import restore
 from calme._distortion.spline.options import Names, spline_options
 
@@ -36,7 +37,7 @@ def cox(
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool | None = None,
-) -> CoxFit | AdjustedCoxFit:
+) -> CoxFit | AdjustedCoxFit | CalibratedCoxFit:
     """Fit Cox's proportional-hazards model to predictors that are distorted or mismeasured.
 
     Parameters
@@ -115,4 +116,6 @@ def cox(
     )
     if design.confounders:
         return fitting.adjusted(restore(design, spline, scope), options, scope.notes)
+    if design.mismeasured:
+        return fitting.calibrated(calibrate(design, scope.notes), options, scope.notes)
     return fitting.ordinary(design, options, scope.notes)

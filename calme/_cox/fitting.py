@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from calme._calibration.calibration import Calibration
+from calme._calibration.rescaling import rescale
 from calme._core.design.design import Design
 from calme._core.inference.stacking import Corrected
 from calme._core.messages import Notes
@@ -11,7 +13,7 @@ from calme._core.results.outcome import ErrorOptions, outcome_fields
 from calme._cox import checks
 from calme._cox.baseline import Baselines, Strata
 from calme._cox.proportionality import proportionality_tests
-from calme._cox.results import AdjustedCoxFit, CoxFit
+from calme._cox.results import AdjustedCoxFit, CalibratedCoxFit, CoxFit
 from calme._distortion.spline.checks import check_restoration
 from calme._distortion.spline.restoration import Restoration
 
@@ -40,6 +42,23 @@ def adjusted(
         _title="Covariate-adjusted Cox model",
         _notes=tuple(notes),
         _restoration=restoration,
+        _refit=refit,
+    )
+
+
+def calibrated(
+    calibration: Calibration, options: CoxOptions, notes: Notes
+) -> CalibratedCoxFit:
+    refit = partial(_for_comparison, options, notes.quiet_copy())
+    fields = _fields(calibration.observed, calibration, options, notes)
+    rescale(
+        calibration, fields["_plain"], notes
+    )  # there is none for hazards, but it warns
+    return CalibratedCoxFit(
+        **fields,
+        _title="Cox model, corrected for measurement error",
+        _notes=tuple(notes),
+        _calibration=calibration,
         _refit=refit,
     )
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from calme._calibration.results import CalibratedFit
 from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.data.tables import Data
@@ -225,3 +226,35 @@ class AdjustedCoxFit(RestoredFit, CoxFit):
 
     def _tables(self) -> list[Table]:
         return [*self._restored_tables("Coefficients"), *self._resampling_tables()]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CalibratedCoxFit(CalibratedFit, CoxFit):
+    """A Cox model of predictors that are measured with error."""
+
+    def predict(
+        self,
+        new: Data = None,
+        *,
+        times: Times = None,
+        scale: str = "link",
+        calibrated: bool = False,
+        interval: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """As `CoxFit.predict`, from readings; with ``calibrated=True``, from true values."""
+        calibrated = _options.flag("calibrated", calibrated)
+        return self._predicted(
+            self._true_values(new),
+            times,
+            scale,
+            interval,
+            alpha,
+            true_values=calibrated,
+        )
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [*self._calibration.facts(), *self._sample_facts(), self._event_fact()]
+
+    def _tables(self) -> list[Table]:
+        return [*self._calibrated_tables("Coefficients"), *self._resampling_tables()]

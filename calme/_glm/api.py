@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+from calme._calibration.fitting import calibrate
 from calme._core import entry
 from calme._core.data.tables import Data
 from calme._core.design.accepts import check_accepted
@@ -14,7 +15,7 @@ from calme._core.results.outcome import ErrorOptions
 from calme._distortion.spline.fitting import restore
 from calme._distortion.spline.options import Names, spline_options
 from calme._glm import fitting
-from calme._glm.results import AdjustedGlmFit, GlmFit
+from calme._glm.results import AdjustedGlmFit, CalibratedGlmFit, GlmFit
 
 
 @entry.model
@@ -38,7 +39,7 @@ def glm(
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool | None = None,
-) -> GlmFit | AdjustedGlmFit:
+) -> GlmFit | AdjustedGlmFit | CalibratedGlmFit:
     """Fit a generalized linear model to variables that are distorted or mismeasured.
 
     Parameters
@@ -136,4 +137,6 @@ def glm(
     )
     if design.confounders:
         return fitting.adjusted(restore(design, spline, scope), options, scope.notes)
+    if design.mismeasured:
+        return fitting.calibrated(calibrate(design, scope.notes), options, scope.notes)
     return fitting.ordinary(design, options, scope.notes)

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from calme._calibration.results import CalibratedFit
 from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.data.tables import Data
@@ -72,10 +73,12 @@ class GlmFit(OutcomeFit):
             return self._intervals(new, interval, alpha, scale=scale)
         return self._predicted(new, scale)
 
-    def _predicted(self, new: Data, scale: str) -> pd.Series:
+    def _predicted(
+        self, new: Data, scale: str, *, true_values: bool = True
+    ) -> pd.Series:
         if new is None:
             return self._sample.by_row(self._on_scale(self._eta, scale))
-        frame, eta = self._predictor_on(new)
+        frame, eta = self._predictor_on(new, true_values=true_values)
         return frame.sample.in_place(self._on_scale(eta, scale))
 
     def _on_scale(self, eta: Array, scale: str) -> Array:
@@ -165,3 +168,38 @@ class AdjustedGlmFit(RestoredFit, GlmFit):
 
     def _tables(self) -> list[Table]:
         return [*self._restored_tables("Coefficients"), *self._resampling_tables()]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CalibratedGlmFit(CalibratedFit, GlmFit):
+    """A generalized linear model of predictors that are measured with error."""
+
+    _rescaling_facts: tuple[tuple[str, str], ...]
+
+    def predict(
+        self,
+        new: Data = None,
+        *,
+        scale: str = "response",
+        calibrated: bool = False,
+        interval: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """As `GlmFit.predict`, from readings; with ``calibrated=True``, from true values."""
+        calibrated = _options.flag("calibrated", calibrated)
+        if interval is not None:
+            return self._intervals(
+                self._true_values(new),
+                interval,
+                alpha,
+                scale=scale,
+                undistorted=calibrated,
+            )
+        return self._predicted(self._true_values(new), scale, true_values=calibrated)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        correction = [*self._calibration.facts(), *self._rescaling_facts]
+        return [self._family_fact(), *correction, *self._sample_facts()]
+
+    def _tables(self) -> list[Table]:
+        return [*self._calibrated_tables("Coefficients"), *self._resampling_tables()]

@@ -32,6 +32,16 @@ class FittedOutcome(Outcome, Protocol):
         """The model's own."""
 
 
+class Rescaler(Protocol):
+    """A last step from an outcome model's estimates to those that are reported."""
+
+    def estimates(self, plain: Array) -> Array: ...
+
+    def influences(self, plain: Array, moves: Array) -> Array: ...
+
+    def wrap(self, outcome: Outcome) -> Outcome: ...
+
+
 @dataclass(frozen=True)
 class ErrorOptions:
     se: str
@@ -47,6 +57,7 @@ class OutcomeFit(RegressionFit):
     """A fit whose rows are its units."""
 
     _moves: Array  #: (p, rows)
+    _plain: Array  #: (p,) the coefficients before any `Rescaler`
 
     def _influences(self) -> Array:
         return self._moves
@@ -62,7 +73,8 @@ class OutcomeFit(RegressionFit):
             x = design.fixed.on(frame)
         else:
             frame, x = self._corrected_rows(new, needed)
-        eta = x[:, design.fixed_columns] @ self._coefficients.estimate
+        beta = self._coefficients.estimate if true_values else self._plain
+        eta = x[:, design.fixed_columns] @ beta
         for offset in design.offsets if len(x) else ():
             eta = eta + design.variables[offset].values(frame)
         return frame, eta
@@ -103,17 +115,27 @@ def outcome_fields(
     options: ErrorOptions,
     notes: Notes,
     model_df: float | None = None,
+    rescaler: Rescaler | None = None,
 ) -> dict[str, Any]:
     """The fields of an `OutcomeFit` but its title and notes. ``design`` is as observed."""
     fitted = corrected.design if corrected else design
-    moves = uncertainty.influences(outcome, corrected, fitted)
+    estimate, moves = (
+        outcome.coefficients,
+        uncertainty.influences(outcome, corrected, fitted),
+    )
+    if rescaler:
+        estimate, moves = (
+            rescaler.estimates(estimate),
+            rescaler.influences(estimate, moves),
+        )
     if options.se == "model":
         found = uncertainty.Uncertainty(covariance=outcome.covariance, df=model_df)
     elif options.se == "sandwich":
         found = uncertainty.by_sandwich(moves, fitted, notes)
     else:
+        resampled = rescaler.wrap(outcome) if rescaler else outcome
         found = uncertainty.by_bootstrap(
-            outcome, corrected, fitted, options.resampling, notes
+            resampled, corrected, fitted, options.resampling, notes
         )
     names = fitted.fixed.names[fitted.fixed_columns]
     formula = design.formula if corrected else replace(design.formula, confounder=None)
@@ -122,8 +144,9 @@ def outcome_fields(
         "_sample": design.sample,
         "_design": design,
         "_coefficients": Coefficients(
-            names, outcome.coefficients, found.covariance, options.se, found.df
+            names, estimate, found.covariance, options.se, found.df
         ),
         "_draws": found.draws,
         "_moves": moves,
+        "_plain": outcome.coefficients,
     }

@@ -11,8 +11,8 @@ from calme._core.design.matrices import build_matrix
 from calme._core.errors import CalmeError
 from calme._core.formula.expressions import Column
 from calme._core.results.coefficients import CoefficientFit
+from calme._core.results.corrected import Refit
 from calme._distortion.spline import frames
-from calme._distortion.spline.checks import Refit
 from calme._distortion.spline.restoration import with_values
 from calme._distortion.spline.roles import Distorted
 

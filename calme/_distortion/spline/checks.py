@@ -1,19 +1,14 @@
 """Check a restoration's assumptions, as far as the data can tell."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from calme._core.design.design import Design
 from calme._core.errors import CalmeError
 from calme._core.messages import Notes, listing
-from calme._core.results.coefficients import CoefficientFit, Coefficients
+from calme._core.results.coefficients import Coefficients
+from calme._core.results.corrected import Refit
 from calme._distortion.spline import frames
 from calme._distortion.spline.fitting import LEVEL, added_columns_test
 from calme._distortion.spline.restoration import Restoration
-
-#: Fits the model, quietly and with no correction, to a design as it stands.
-Refit = Callable[[Design], CoefficientFit]
 
 #: So large a share of rows at the lowest value suggests a detection limit.
 _AT_LIMIT = 0.1

@@ -1,7 +1,6 @@
 """The members of every fit by spline restoration."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -10,17 +9,14 @@ from calme._core.arrays import Array
 from calme._core.data.tables import Data, as_table
 from calme._core.design.design import Design
 from calme._core.design.frame import Frame
-from calme._core.errors import CalmeError
 from calme._core.formula.expressions import Expression
 from calme._core.report.summary import Summary
 from calme._core.report.table import Table
 from calme._core.results.compare import compare
-from calme._core.results.likelihood import CORRECTED, Likelihood
-from calme._core.results.regression import RegressionFit
+from calme._core.results.corrected import CorrectedFit
 from calme._distortion.distortion_test import DistortionTest
 from calme._distortion.spline import prediction, tables
 from calme._distortion.spline.alternatives import alternative_fits
-from calme._distortion.spline.checks import Refit
 from calme._distortion.spline.plots import plot_curves
 from calme._distortion.spline.restoration import Restoration
 
@@ -29,16 +25,8 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RestoredFit(RegressionFit):
-    """Its ``_design`` is the observed one."""
-
+class RestoredFit(CorrectedFit):
     _restoration: Restoration
-    _refit: Refit
-
-    @property
-    def unadjusted(self) -> Any:
-        """The same model without the confounder."""
-        return self._uncorrected
 
     def distortions(self) -> pd.DataFrame:
         """The fitted curves, on a grid of the confounder.
@@ -96,16 +84,9 @@ class RestoredFit(RegressionFit):
             return plot_curves(self._restoration, ax)
         return super().plot(kind, ax=ax, **options)
 
-    @cached_property
-    def _uncorrected(self) -> Any:
-        return self._refit(self._restoration.observed)
-
     @property
     def _corrected_design(self) -> Design:
         return self._restoration.design
-
-    def _likelihood(self) -> Likelihood | str:
-        return CORRECTED
 
     def _corrected_rows(
         self, new: Data, needed: list[Expression]
@@ -123,12 +104,4 @@ class RestoredFit(RegressionFit):
         return [("Method", self._restoration.description), *self._restoration.facts()]
 
     def _restored_tables(self, title: str) -> list[Table]:
-        """The coefficients, and any ratios, beside the unadjusted ones."""
-        try:
-            beside = self.unadjusted.params.rename("Unadjusted")
-        except CalmeError:
-            beside = None
-        table = self._coefficient_table(
-            title, roles=self._restoration.roles, beside=beside
-        )
-        return [table, *self._ratio_sections(beside)]
+        return self._tables_beside_unadjusted(title, self._restoration.roles)
