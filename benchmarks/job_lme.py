@@ -10,17 +10,22 @@ from timing import Comparison, best_time, time_in_r
 import calme
 
 try:
+    import glmm
+except ImportError:
+    glmm = None
+try:
     import mixedlm_rs
 except ImportError:
     mixedlm_rs = None
 
+FORMULA = "y ~ x + w + (x | id)"
 REPLICATES = 400
 #: The slow peers run this many replicates, and their time is scaled up.
 FEW = 3
 
 
 def _adjusted(data, **options):
-    return calme.lme("y ~ x + w + (x | id) | u", data, undistorted="w", **options)
+    return calme.lme(f"{FORMULA} | u", data, undistorted="w", **options)
 
 
 def _bins_of_replicates(fit, replicates):
@@ -41,12 +46,21 @@ def _bins_of_replicates(fit, replicates):
     return problems
 
 
-def _loop(model, problems):
+def _loop(fit, problems):
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        for y, x, ids, z in problems:
-            model(y, x, ids, exog_re=z).fit(reml=True)
+        for problem in problems:
+            fit(*problem)
     return time.process_time() - start
+
+
+def _by_class(model):
+    return lambda y, x, ids, z: model(y, x, ids, exog_re=z).fit(reml=True)
+
+
+def _by_glmm(y, x, ids, z):
+    columns = {"y": y, "x": x[:, 1], "w": x[:, 2], "id": ids}
+    return glmm.fit(columns, FORMULA, satterthwaite=False)
 
 
 def _bootstrap():
@@ -62,11 +76,14 @@ def _bootstrap():
         "suppressMessages(Map(refit, fits, drawn))",
         binned,
     )
+    bins = _bins_of_replicates(fit, REPLICATES)
     peers = {
-        "mixedlm-rs": mixedlm_rs
-        and _loop(mixedlm_rs.MixedLM, _bins_of_replicates(fit, REPLICATES)),
+        "glmm": glmm and _loop(_by_glmm, bins),
+        "mixedlm-rs": mixedlm_rs and _loop(_by_class(mixedlm_rs.MixedLM), bins),
         "lme4 refit (scaled)": refit and refit * REPLICATES,
-        "statsmodels (scaled)": _loop(sm.MixedLM, _bins_of_replicates(fit, FEW))
+        "statsmodels (scaled)": _loop(
+            _by_class(sm.MixedLM), _bins_of_replicates(fit, FEW)
+        )
         * REPLICATES
         / FEW,
     }
@@ -76,7 +93,7 @@ def _bootstrap():
 
 def _large():
     data = calme.simulate.mixed(50_000)
-    ours = best_time(lambda: calme.lme("y ~ x + w + (x | id)", data).bse)
+    ours = best_time(lambda: calme.lme(FORMULA, data).df)
 
     def with_mixedlm_rs():
         model = mixedlm_rs.MixedLM.from_formula(
@@ -85,13 +102,16 @@ def _large():
         return model.fit(reml=True)
 
     peers = {
+        "glmm": glmm and best_time(lambda: glmm.fit(data, FORMULA)),
         "mixedlm-rs": mixedlm_rs and best_time(with_mixedlm_rs),
         "lme4": time_in_r(
             "suppressMessages(library(lme4))", "lmer(y ~ x + w + (x | id), d)", data, 1
         ),
     }
-    job = "ordinary mixed model, 50,000 subjects"
-    return [Comparison(job, ours, peer, seconds, 1) for peer, seconds in peers.items()]
+    job = "ordinary mixed model, 50,000 subjects, with df"
+    return [
+        Comparison(job, ours, peer, seconds, 1.5) for peer, seconds in peers.items()
+    ]
 
 
 def comparisons():

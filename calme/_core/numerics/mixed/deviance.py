@@ -19,6 +19,7 @@ where N(A) = Σ G_i'AG_i, and c is ρ between columns of X and ν wherever y is 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class Block:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Evaluation:
     """The deviance at one Λ for each problem, and the sums in its derivatives."""
 
@@ -56,9 +57,21 @@ class Evaluation:
     inverse_factor: Array  #: (p + 1, p + 1, b) F⁻¹
     precision: Array  #: (q, q, b) the mean of K, weighted by w
     gradient: Array  #: (q, q, b) Γ
-    traces: Array  #: (q, q, q, q, b) Σ K ⊗ (2Q - wK)
-    products: Array  #: (q, p + 1, q, p + 1, b) Σ G ⊗ G
     product_weights: Array  #: (p + 1, p + 1, b) c
+    k: Array  #: (q, q, s, b)
+    g: Array  #: (q, p + 1, s, b)
+    q: Array  #: (q, q, s, b)
+    weighted_k: Array  #: (q, q, s, b)
+
+    @cached_property
+    def traces(self) -> Array:
+        """Σ K ⊗ (2Q - wK): (q, q, q, q, b)."""
+        return _outer_sums(self.k, 2 * self.q - self.weighted_k)
+
+    @cached_property
+    def products(self) -> Array:
+        """Σ G ⊗ G: (q, p + 1, q, p + 1, b)."""
+        return _outer_sums(self.g, self.g)
 
     def shrinkage(self, directions: Array) -> Array:
         """N along (k, q, q, b) ``directions``; T falls by FNF': (k, p + 1, p + 1, b)."""
@@ -100,17 +113,19 @@ def evaluate(block: Block, relative_cov: Array) -> Evaluation:
         "aksb,cksb->acsb", g * batched.diagonal(product_weights)[:, None], g
     )
     weighted = k * block.weights
-    excess = q_i - weighted
+    total = weighted.sum(axis=2)
     if block.dispersion is not None:
         product_weights[-1, -1] = 0
     return Evaluation(
-        deviance,
-        inverse,
-        weighted.sum(axis=2) / block.weights.sum(axis=0),
-        -excess.sum(axis=2),
-        _outer_sums(k, q_i + excess),
-        _outer_sums(g, g),
-        product_weights,
+        deviance=deviance,
+        inverse_factor=inverse,
+        precision=total / block.weights.sum(axis=0),
+        gradient=total - q_i.sum(axis=2),
+        product_weights=product_weights,
+        k=k,
+        g=g,
+        q=q_i,
+        weighted_k=weighted,
     )
 
 

@@ -25,6 +25,11 @@ _LONGEST_STEP = 0.5
 _LARGEST_VARIANCE = 1e12
 _MAX_STEPS = 200
 _MANY_PARAMETERS = 10
+_SCORING_STEPS = 2
+#: A start keeps this far from the boundary, in units of a subject's precision,
+_OFF_BOUNDARY = 0.005
+#: and its variances sum to less than this.
+_FARTHEST_START = 1e8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -111,6 +116,27 @@ def minimise(
     return cov, deviance, inverse_factor, converged
 
 
+def approach(block: Block, cov: Array) -> Array:
+    """A better start for an unstructured Λ: steps that are exact for like subjects.
+
+    They are Fisher scoring in Λ itself, with the mean of K in place of each subject's.
+    One costs half of a Newton step, and from afar it gains as much as two.
+    """
+    eye, subjects = batched.identity(len(cov)), block.weights.sum(axis=0)
+    for _ in range(_SCORING_STEPS):
+        at = evaluate(block, cov)
+        root = _precision_root(cov, at.precision)
+        back = batched.triangular_inverse(root)
+        ahead = back.swapaxes(0, 1)
+        target = _congruent(cov, root) - _congruent(at.gradient, ahead) / subjects
+        factor = batched.pivoted_cholesky(target)[0].swapaxes(0, 1)
+        moved = _congruent(batched.gram(factor) + _OFF_BOUNDARY * eye, back)
+        cov = np.where(
+            batched.diagonal(moved).sum(axis=0) < _FARTHEST_START, moved, cov
+        )
+    return cov
+
+
 def _newton_step(
     at: Evaluation, cov: Array, pattern: Array
 ) -> tuple[Array, Array, Array]:
@@ -149,13 +175,19 @@ def local_model(at: Evaluation, cov: Array, pattern: Array) -> LocalModel:
 
 def _coordinates(cov: Array, precision: Array) -> tuple[Array, Array, Array]:
     """L, its pivots, and for each pivot the move that is of unit size in ``precision``."""
-    floor = 1e-3 / (1 + batched.diagonal(cov).sum(axis=0))
-    root = batched.cholesky(precision + batched.identity(len(cov)) * floor)
-    factor, pivots = batched.pivoted_cholesky(
-        batched.gram(root, batched.gram(cov, root))
-    )
+    root = _precision_root(cov, precision)
+    factor, pivots = batched.pivoted_cholesky(_congruent(cov, root))
     back = batched.triangular_inverse(root)
     return batched.gram(back, factor), pivots, batched.gram(back, pivots)
+
+
+def _precision_root(cov: Array, precision: Array) -> Array:
+    floor = 1e-3 / (1 + batched.diagonal(cov).sum(axis=0))
+    return batched.cholesky(precision + batched.identity(len(cov)) * floor)
+
+
+def _congruent(symmetric: Array, basis: Array) -> Array:
+    return batched.gram(basis, batched.gram(symmetric, basis))
 
 
 def _descend(gradient: Array, hessian: Array) -> tuple[Array, Array]:

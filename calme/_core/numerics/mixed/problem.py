@@ -93,7 +93,9 @@ class MixedProblem:
         starts = _starts(self.subjects.q, many=batch.sizes.min() < _FEW_SUBJECTS)
         problems = len(batch.sizes)
         tries = self._solve(
-            batch.repeated(len(starts)), starts.repeat(problems, axis=0)
+            batch.repeated(len(starts)),
+            starts.repeat(problems, axis=0),
+            rough=len(starts) == 1,
         )
         deviance = np.where(tries.converged, tries.deviance, np.inf).reshape(
             -1, problems
@@ -105,7 +107,7 @@ class MixedProblem:
     def refit(self, batch: Batch, near: MixedEstimates) -> MixedEstimates:
         """Fit resamples, each from one start: the typical Λ of the fits ``near``."""
         start = near.typical_relative_cov + 0.01 * np.eye(self.subjects.q)
-        return self._in_units(self._solve(batch, start), batch)
+        return self._in_units(self._solve(batch, start, rough=True), batch)
 
     def effects(self, coefficients: Array, cov_re: Array, scale: Array) -> Array:
         """Best linear predictions; parameters are shared or per subject: (subjects, q)."""
@@ -143,9 +145,14 @@ class MixedProblem:
         effects = self.subjects.effects(relative_cov, beta)
         return self.fixed.spread * effects @ self.z_basis.T
 
-    def _solve(self, batch: Batch, start: Array) -> MixedSolution:
+    def _solve(self, batch: Batch, start: Array, *, rough: bool) -> MixedSolution:
         return solve(
-            self.subjects, batch, reml=self.reml, pattern=self.pattern, start=start
+            self.subjects,
+            batch,
+            reml=self.reml,
+            pattern=self.pattern,
+            start=start,
+            rough_start=rough,
         )
 
     def _in_units(self, solution: MixedSolution, batch: Batch) -> MixedEstimates:

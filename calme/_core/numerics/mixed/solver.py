@@ -8,7 +8,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.numerics import batched
 from calme._core.numerics.mixed.deviance import Block
-from calme._core.numerics.mixed.newton import minimise
+from calme._core.numerics.mixed.newton import approach, minimise
 from calme._core.numerics.mixed.subjects import Subjects
 
 #: Numbers in the largest array of one block. It bounds the memory of any batch.
@@ -67,6 +67,7 @@ def solve(
     ridge: Array | None = None,
     start: Array | None = None,
     steps: int | None = None,
+    rough_start: bool = False,
 ) -> MixedSolution:
     """Fit every problem in ``batch``. Callers must look at ``converged``.
 
@@ -82,6 +83,8 @@ def solve(
         Λ to start from, (q, q) or (b, q, q). By default the identity.
     steps
         The most Newton steps to take, for a caller that iterates and will come back.
+    rough_start
+        Whether ``start`` is only a guess, which cheaper steps may improve first.
     """
     q, problems = subjects.q, len(batch.sizes)
     pattern = np.ones((q, q)) if pattern is None else pattern.astype(np.float64)
@@ -91,6 +94,8 @@ def solve(
         block = _gather(subjects, batch, chosen, reml, dispersion, ridge)
         first = np.ascontiguousarray(np.moveaxis(start[chosen] * pattern, 0, -1))
         with np.errstate(all="ignore"):  # a lost problem is flagged as not converged
+            if rough_start and pattern.all():
+                first = approach(block, first)
             parts.append(_read_off(block, *minimise(block, first, pattern, steps)))
         order.append(chosen)
     joined = (
