@@ -54,7 +54,12 @@ class Draws:
 
 
 def bootstrap(
-    replicator: Replicator, resampling: Resampling, notes: Notes, *, cost: int
+    replicator: Replicator,
+    resampling: Resampling,
+    notes: Notes,
+    *,
+    cost: int,
+    most_per_chunk: int = _MOST_PER_CHUNK,
 ) -> Draws:
     """Run the replicates, and report those that fail.
 
@@ -63,7 +68,7 @@ def bootstrap(
     import joblib
 
     total = resampling.n_boot
-    step = int(np.clip(_CHUNK_SIZE // cost, 1, _MOST_PER_CHUNK))
+    step = int(np.clip(_CHUNK_SIZE // cost, 1, most_per_chunk))
     chunks = [range(first, min(first + step, total)) for first in range(0, total, step)]
     # With n_jobs left at 1, an enclosing joblib.parallel_config decides.
     n_jobs = None if resampling.n_jobs == 1 else resampling.n_jobs
@@ -90,6 +95,7 @@ def resample_subjects(
     notes: Notes,
     *,
     cost: int,
+    most_per_chunk: int = _MOST_PER_CHUNK,
 ) -> Draws:
     """Draw subjects with replacement.
 
@@ -97,7 +103,11 @@ def resample_subjects(
     (replicates, statistics), with NaN in the rows that fail.
     """
     return bootstrap(
-        partial(_on_counts, statistic, subjects), resampling, notes, cost=cost
+        partial(_on_counts, statistic, subjects),
+        resampling,
+        notes,
+        cost=cost,
+        most_per_chunk=most_per_chunk,
     )
 
 
