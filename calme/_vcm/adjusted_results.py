@@ -12,6 +12,7 @@ from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.data.tables import Data
 from calme._core.design.ranges import within
+from calme._core.errors import CalmeError
 from calme._core.messages import warn
 from calme._distortion import plots as distortion_plots
 from calme._distortion import restored
@@ -20,6 +21,7 @@ from calme._distortion.curves import Curves
 from calme._distortion.design import Distortion
 from calme._distortion.local_linear import LocalCoefficients
 from calme._vcm.direct import Restorer
+from calme._vcm.local_smoother import blocks
 from calme._vcm.results import VaryingFit
 
 if TYPE_CHECKING:
@@ -33,9 +35,9 @@ class AdjustedVaryingFit(VaryingFit):
     _distortion: Distortion
     _data: Confounded
     _bandwidth: float | None
-    _local: tuple[LocalCoefficients, ...] | None  #: at each time, for method="local"
+    _fit_local: Callable[[], list[LocalCoefficients]] | None  #: for method="local"
     _direct_curves: Curves | None
-    #: Fits the unadjusted model, with or without its ``bootstrap``, when it is wanted.
+    #: Fits the unadjusted model, with or without its ``errors``, when it is wanted.
     _fit_unadjusted: Callable[..., VaryingFit]
 
     @property
@@ -74,18 +76,32 @@ class AdjustedVaryingFit(VaryingFit):
             self._steps.time.expression,
         )
 
-    def predict(self, new: Data = None, *, adjusted: bool = False) -> pd.Series:
+    def predict(
+        self,
+        new: Data = None,
+        *,
+        adjusted: bool = False,
+        interval: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
         """Predict for ``new`` data, with NaN where a variable is missing.
 
         By default predictors and predictions are as observed, and ``new`` needs the
         confounder. With ``adjusted=True`` both are undistorted, and it does not.
+        Then ``interval="confidence"`` or ``"prediction"`` gives a table with limits of
+        level 1 - ``alpha`` for the mean response, or for a new subject's.
         """
         data, steps, confounder = self._data, self._steps, self._distortion.confounder
         if _options.flag("adjusted", adjusted):
-            if new is not None:
-                return super().predict(new)
-            x = self._checked_curves().restore(data.x, data.in_x, data.u)[0]
-            return self._sample.by_row((x * steps.at(steps.times)).sum(axis=0))
+            if new is not None or interval is not None:
+                return super().predict(new, interval=interval, alpha=alpha)
+            x = self._undistorted()[0]
+            return self._sample.by_row((x.T * steps.at(steps.times)).sum(axis=0))
+        if interval is not None:
+            raise CalmeError(
+                "Intervals are on the undistorted scale, where the curves' covariance "
+                "applies. Add adjusted=True, and give undistorted predictors."
+            )
         if new is None:
             return self.fittedvalues
         frame, x, times = self._read(new, confounder)
@@ -94,11 +110,15 @@ class AdjustedVaryingFit(VaryingFit):
 
     @cached_property
     def _unadjusted(self) -> VaryingFit:
-        return self._fit_unadjusted(bootstrap=True)
+        return self._fit_unadjusted(errors=True)
 
     @cached_property
     def _unadjusted_estimates(self) -> VaryingFit:
-        return self._fit_unadjusted(bootstrap=False)
+        return self._fit_unadjusted(errors=False)
+
+    @cached_property
+    def _local(self) -> list[LocalCoefficients] | None:
+        return None if self._fit_local is None else self._fit_local()
 
     @cached_property
     def _fitted(self) -> Array:
@@ -117,6 +137,12 @@ class AdjustedVaryingFit(VaryingFit):
         restored.check_curves(self._curves, distortion.u, design, distortion, warn)
         return self._curves
 
+    def _undistorted(self) -> tuple[Array, Array]:
+        data, curves = self._data, self._checked_curves()
+        return curves.restore(data.x, data.in_x, data.u)[0].T, data.y / curves.psi(
+            data.u
+        )[0]
+
     def _observed(self, x: Array, times: Array, u: Array) -> Array:
         """Predictions from (rows, p) observed predictors: (rows,)."""
         steps = self._steps
@@ -126,7 +152,7 @@ class AdjustedVaryingFit(VaryingFit):
         # Step 2 of the local coefficients at U, which assumes no form of distortion.
         prediction = np.empty(len(x))
         by_confounder = np.argsort(u)
-        for block in steps.smoother.blocks(len(x)):
+        for block in blocks(len(x), steps.raw.size):
             rows = by_confounder[block]
             prediction[rows] = np.einsum(
                 "pnt,tnp,np->n",

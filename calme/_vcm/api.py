@@ -33,10 +33,11 @@ def vcm(
     undistorted: str | Iterable[str] | None = None,
     method: Literal["local", "direct"] | None = None,
     bandwidth: float | None = None,
+    smoother: Literal["spline", "local"] | None = None,
     time_bandwidth: TimeBandwidth = None,
     min_subjects: int = 20,
     safeguards: bool = True,
-    se: Literal["bootstrap", "none"] = "bootstrap",
+    se: Literal["sandwich", "bootstrap", "none"] | None = None,
     n_boot: int = 1000,
     seed: int = 0,
     n_jobs: int = 1,
@@ -66,9 +67,13 @@ def vcm(
     bandwidth
         In the confounder's units: the half-width of the windows of ``"local"``, or the
         SD of the kernel of ``"direct"``. By default it is chosen from the data.
+    smoother
+        ``"spline"`` (the default) smooths the raw estimates as far as their precision
+        warrants. ``"local"`` is the paper's local lines, which oversmooth when the
+        times are few; ``time_bandwidth`` and ``safeguards=False`` also choose it.
     time_bandwidth
-        The half-width of the windows over time: one number, or one per coefficient in
-        a list or a dict by term. By default it is chosen by cross-validation.
+        The half-width of the local lines: one number, or one per coefficient in a list
+        or a dict by term. By default it is chosen by cross-validation.
     min_subjects
         Neighbouring times merge until each group has this many subjects. With 0, no
         times merge.
@@ -76,10 +81,25 @@ def vcm(
         Widen sparse windows, penalise their slopes, weight times by their precision,
         and correct the intervals for bias. ``False`` is the published method.
     se
-        ``"bootstrap"`` of subjects, or ``"none"`` for estimates alone.
+        ``"sandwich"``, clustered by subject (the spline's default); ``"bootstrap"`` of
+        subjects (the default of local lines); or ``"none"`` for estimates alone.
     n_boot, seed, n_jobs, progress
         The bootstrap's replicates, seed, processes, and whether to show a progress bar
-        (by default, on long runs in a terminal).
+        (by default, on long runs in a terminal). With the sandwich, the bootstrap runs
+        when ``replicates`` is first read.
+
+    Returns
+    -------
+    calme.results.VaryingFit or calme.results.AdjustedVaryingFit
+        The second if the formula has a confounder.
+
+    References
+    ----------
+    Şentürk, D. (2006). Covariate-adjusted varying coefficient models. *Biostatistics*
+    7, 235-251.
+
+    Fan, J. and Zhang, J. (2000). Two-step estimation of functional linear models
+    with applications to longitudinal data. *JRSS B* 62, 303-322.
 
     Examples
     --------
@@ -88,10 +108,10 @@ def vcm(
     >>> fit = calme.vcm("weight ~ feed | start", pigs, time="week", group="id")
     >>> fit.curves(at=[4, 8]).round(2)[["term", "at", "estimate"]]
             term   at  estimate
-    0  Intercept  4.0     30.69
-    1  Intercept  8.0     45.18
-    2       feed  4.0      0.36
-    3       feed  8.0      0.29
+    0  Intercept  4.0     30.14
+    1  Intercept  8.0     41.37
+    2       feed  4.0      0.41
+    3       feed  8.0      0.32
     """
     parsed = parse_formula(formula)
     check_accepted("vcm", parsed)
@@ -105,21 +125,26 @@ def vcm(
         bandwidth = _options.positive("bandwidth", bandwidth)
     min_subjects = _options.whole("min_subjects", min_subjects, 0)
     safeguards = _options.flag("safeguards", safeguards)
-    resampled = _options.choice("se", se, ["bootstrap", "none"]) == "bootstrap"
-    resampling = entry.resampling(n_boot, seed, n_jobs, progress, used=resampled)
+    spline = _is_spline(smoother, time_bandwidth, safeguards=safeguards)
+    errors = _read_se(se, spline=spline)
+    resampling = entry.resampling(
+        n_boot, seed, n_jobs, progress, used=errors == "bootstrap"
+    )
 
     table, scope = entry.open_data(data)
     expression, notes = scope.variable(time, "time="), scope.notes
     design = build_design(parsed, table, scope, group=group, extra=[expression])
     variable, times = checks.read_time(expression, design)
     setting = fitting.VaryingSetting(
-        design,
-        variable,
-        times,
-        checks.make_groups(times, variable.label, design, min_subjects, notes),
-        _time_bandwidths(time_bandwidth, design.fixed.names),
-        safeguards,
-        resampling if resampled else None,
+        design=design,
+        time=variable,
+        times=times,
+        groups=checks.make_groups(times, variable.label, design, min_subjects, notes),
+        spline=spline,
+        time_bandwidths=_time_bandwidths(time_bandwidth, design.fixed.names),
+        safeguards=safeguards,
+        se=errors,
+        resampling=resampling,
     )
     if parsed.confounder is None:
         return fitting.ordinary(setting, notes)
@@ -127,6 +152,32 @@ def vcm(
     return fitting.adjusted(
         setting, distortion, notes, method=chosen, bandwidth=bandwidth
     )
+
+
+def _is_spline(
+    smoother: str | None, time_bandwidth: TimeBandwidth, *, safeguards: bool
+) -> bool:
+    if smoother is None:
+        return safeguards and time_bandwidth is None
+    if _options.choice("smoother", smoother, ["spline", "local"]) == "local":
+        return False
+    _options.refuse("to smoother='spline'", time_bandwidth=time_bandwidth)
+    return True
+
+
+def _read_se(se: str | None, *, spline: bool) -> str:
+    if se is None:
+        return "sandwich" if spline else "bootstrap"
+    if (
+        _options.choice("se", se, ["sandwich", "bootstrap", "none"]) == "sandwich"
+        and not spline
+    ):
+        raise CalmeError(
+            "se='sandwich' is for the spline, and local lines were chosen by "
+            "smoother='local', time_bandwidth= or safeguards=False. Use se='bootstrap', "
+            "or smoother='spline'."
+        )
+    return se
 
 
 def _time_bandwidths(given: TimeBandwidth, names: Sequence[str]) -> Array | None:

@@ -10,17 +10,12 @@ from calme._core.design.variables import Variable, learn_numbers
 from calme._core.errors import DataError, FormulaError
 from calme._core.formula.expressions import Expression
 from calme._core.messages import Notes, count
-from calme._core.numerics.groups import Groups
-from calme._distortion.design import UNCENTRE, Distortion, check_means, near_zero_mean
-from calme._vcm.inference import Bands
 from calme._vcm.time_groups import MOST_GROUPS, TimeGroups, group_times
 
-#: Cross-validation over time holds a times-by-times matrix.
+#: Step 2 holds a times-by-times matrix.
 _MOST_TIMES = 1000
-#: The bootstrap of fewer subjects than this gives intervals that are too short.
+#: Fewer subjects than this can give intervals that are too short.
 _FEW_SUBJECTS = 20
-#: With fewer replicates, an interval can miss its estimate by chance.
-_REPLICATES_FOR_LIMITS = 100
 _MOST_LISTED = 6
 
 
@@ -93,7 +88,7 @@ def fittable_groups(
         raise _too_few_times(groups, kept, causes, name, subjects, least)
     if causes:
         notes.warn(
-            f"There is no raw estimate at {_times(name, groups.time[~kept])}, where "
+            f"There is no raw estimate at {list_times(name, groups.time[~kept])}, where "
             f"{causes}. The {count(int(groups.groups.sizes[~kept].sum()), 'row')} there "
             "add nothing to the curves, which are filled in from other times. A larger "
             "min_subjects= would merge such times with their neighbours."
@@ -101,7 +96,7 @@ def fittable_groups(
     if subjects < _FEW_SUBJECTS:
         notes.warn(
             f"There are only {subjects} subjects, so the raw estimates are unstable and "
-            "bootstrap intervals may be too short. The method needs about "
+            "the intervals may be too short. The method needs about "
             f"{_FEW_SUBJECTS} at each time."
         )
     return kept
@@ -111,7 +106,7 @@ def _too_few_times(
     groups: TimeGroups, kept: Array, causes: str, name: str, subjects: int, least: int
 ) -> DataError:
     needs = f"a curve needs {least}" + (
-        " (or 3, with time_bandwidth=)" if least > 3 else ""
+        " (or 3, with the spline or time_bandwidth=)" if least > 3 else ""
     )
     if len(groups) >= least:
         return DataError(
@@ -131,57 +126,8 @@ def _too_few_times(
     )
 
 
-def check_means_over_time(
-    distortion: Distortion, groups: TimeGroups, name: str, design: Design, notes: Notes
-) -> None:
-    """Step 1 divides by the mean of each distorted predictor at each time."""
-    check_means(distortion, design.sample.groups, notes.quiet_copy())
-    members = [np.sort(rows) for rows in groups.members]
-    subjects = [
-        Groups.from_sizes(np.unique(codes, return_counts=True)[1])
-        for codes in (design.sample.groups.codes[rows] for rows in members)
-    ]
-    for expression, x in zip(distortion.predictors, distortion.values.T, strict=True):
-        lead = f"The mean of the distorted predictor '{expression.label}'"
-        parts = [x[rows] for rows in members]
-        means = np.array([part.mean() for part in parts])
-        zero = np.abs(means) <= 1e-7 * np.array([part.std() for part in parts])
-        if zero.any():
-            raise DataError(
-                f"{lead} is zero at {_times(name, groups.time[zero])}, and the "
-                f"adjustment divides by it. {UNCENTRE}"
-            )
-        near = np.array(list(map(near_zero_mean, parts, subjects)))
-        faults = []
-        crossings = np.flatnonzero(np.diff(means > 0))
-        if len(crossings):
-            before, after = groups.time[crossings[0] : crossings[0] + 2]
-            faults.append(f"crosses zero between {name} = {before:g} and {after:g}")
-        if near.any():
-            where = _times(name, groups.time[near])
-            faults.append(f"is within three standard errors of zero at {where}")
-        if faults:
-            notes.warn(
-                f"{lead} {', and '.join(faults)}. The adjustment divides by it, so the "
-                f"estimates are unstable there. {UNCENTRE}"
-            )
-
-
-def _times(name: str, times: Array) -> str:
+def list_times(name: str, times: Array) -> str:
     """``week = 1, 2, 5``, cut short."""
     more = len(times) - _MOST_LISTED
     listed = ", ".join(f"{time:g}" for time in times[:_MOST_LISTED])
     return f"{name} = {listed}" + (f" and {more:,} more" if more > 0 else "")
-
-
-def note_oversmoothing(bands: Bands, design: Design, notes: Notes) -> None:
-    """Name the curves whose bias from smoothing is larger than their sampling error."""
-    if len(bands.replicates) < _REPLICATES_FOR_LIMITS:
-        return
-    for name, on_edge in zip(design.fixed.names, bands.stretched(0.05), strict=True):
-        if on_edge.any():
-            notes.add(
-                f"The curve of '{name}' looks oversmoothed: at {on_edge.sum()} of "
-                f"{len(on_edge)} times it lies on the edge of its 95% interval. Report "
-                "the interval, or give a smaller time_bandwidth=."
-            )

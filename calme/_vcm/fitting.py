@@ -1,6 +1,5 @@
-"""Take `calme.vcm` from raw estimates to a fit: smooth over time, and bootstrap."""
+"""Take `calme.vcm` from a design to a fit: raw estimates, then curves over time."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,25 +9,26 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.design.design import Design
 from calme._core.design.variables import Variable
-from calme._core.inference.bootstrap import Draws, Resampling, resample_subjects
+from calme._core.inference.bootstrap import Resampling
 from calme._core.messages import Notes
 from calme._distortion import checks as distortion_checks
 from calme._distortion import local_checks
 from calme._distortion.design import Distortion
-from calme._vcm import checks, raw_estimates
+from calme._vcm import checks, diagnostics, raw_estimates
 from calme._vcm.adjusted_results import AdjustedVaryingFit
+from calme._vcm.covariance import RawCovariance
+from calme._vcm.local_smoother import LocalSmoother, bandwidths_by_cv
 from calme._vcm.raw_estimates import RawEstimates
-from calme._vcm.results import SmoothedEstimates, VaryingFit
-from calme._vcm.smoothing import TimeSmoother, bandwidths_by_cv
+from calme._vcm.resampling import Resampler
+from calme._vcm.results import VaryingFit
+from calme._vcm.spline import SplineSmoother
+from calme._vcm.spline_limits import SplineLimits
+from calme._vcm.steps import Steps
 from calme._vcm.time_groups import TimeGroups
-
-#: Singular fits in more than this share of the resamples could distort the intervals.
-_MANY_SINGULAR = 0.05
-#: About how many numbers step 1 holds for each row of the time that it is fitting.
-_NUMBERS_PER_ROW = 20
+from calme._vcm.time_means import TimeMeans
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class VaryingSetting:
     """What the adjusted and the unadjusted fit have in common."""
 
@@ -36,12 +36,14 @@ class VaryingSetting:
     time: Variable
     times: Array  #: (rows,)
     groups: TimeGroups
-    time_bandwidths: Array | None  #: (p,)
+    spline: bool  #: whether step 2 is by splines, or by local lines
+    time_bandwidths: Array | None  #: (p,) of local lines
     safeguards: bool
-    resampling: Resampling | None
+    se: str
+    resampling: Resampling
 
     def fittable(self, notes: Notes, u: Array | None = None) -> Array:
-        least = 4 if self.time_bandwidths is None else 3
+        least = 3 if self.spline or self.time_bandwidths is not None else 4
         return checks.fittable_groups(
             self.groups, self.time.label, self.design, notes, u=u, least=least
         )
@@ -72,12 +74,14 @@ def adjusted(
     so_far = notes.quiet_copy()
     kept = setting.fittable(notes, distortion.u if local else None)
     times = setting.groups.keep(kept)
-    checks.check_means_over_time(distortion, times, setting.time.label, design, notes)
+    means = TimeMeans.of(distortion, setting.time.label, times, design)
+    means.check_predictors(design, notes, spline=setting.spline)
     data = distortion_checks.confounded(design, distortion, distortion.u)
     if local:
         raw = raw_estimates.by_local_lines(
             data, times, distortion, notes,
             bandwidth=bandwidth, safeguards=setting.safeguards,
+            narrow=setting.spline and setting.safeguards,
         )  # fmt: skip
     else:
         raw = raw_estimates.by_curves(
@@ -86,88 +90,95 @@ def adjusted(
     return AdjustedVaryingFit(
         _title="Covariate-adjusted varying coefficient model",
         _formula=str(design.formula),
-        **_finish(setting, kept, raw, notes),
+        **_finish(setting, kept, raw, notes, means),
         _distortion=distortion,
         _data=data,
         _bandwidth=raw.bandwidth,
-        _local=raw.local,
+        _fit_local=raw.local,
         _direct_curves=raw.curves,
         _fit_unadjusted=partial(_unadjusted, setting, so_far),
     )
 
 
-def _unadjusted(
-    setting: VaryingSetting, notes: Notes, *, bootstrap: bool
-) -> VaryingFit:
-    chosen = setting if bootstrap else replace(setting, resampling=None)
-    return ordinary(chosen, notes.quiet_copy())
+def _unadjusted(setting: VaryingSetting, notes: Notes, *, errors: bool) -> VaryingFit:
+    return ordinary(
+        setting if errors else replace(setting, se="none"), notes.quiet_copy()
+    )
 
 
 def _finish(
-    setting: VaryingSetting, kept: Array, raw: RawEstimates, notes: Notes
+    setting: VaryingSetting,
+    kept: Array,
+    raw: RawEstimates,
+    notes: Notes,
+    means: TimeMeans | None = None,
 ) -> dict[str, Any]:
-    """Step 2 and the bootstrap, as the fields of a `VaryingFit`."""
-    times, weights = setting.groups.keep(kept), np.ones_like(raw.coefficients)
-    if setting.safeguards:
-        weights = raw.variance_factors.min(axis=1, keepdims=True) / raw.variance_factors
-    bandwidths = setting.time_bandwidths
-    if bandwidths is None:
-        bandwidths = bandwidths_by_cv(times.time, raw.coefficients, weights)
-    draws = _bootstrap(setting, times, raw, notes)
-    steps = SmoothedEstimates(
-        description=raw.description,
+    """Step 2 and its uncertainty, as the fields of a `VaryingFit`."""
+    design, times = setting.design, setting.groups.keep(kept)
+    subjects = design.sample.groups
+    covariance = RawCovariance.of(raw.influences, times, subjects.codes[times.rows])
+    spline = SplineSmoother.of(raw.coefficients, covariance)
+    smoother = spline if setting.spline else _local_lines(setting, raw, covariance)
+    steps = Steps(
+        descriptions=(raw.description, _describe(setting, smoother)),
         time=setting.time,
         times=setting.times,
         groups=setting.groups,
         kept=kept,
         raw=raw.coefficients,
-        smoother=TimeSmoother(times.time, weights, bandwidths),
-        cross_validated=setting.time_bandwidths is None,
+        covariance=covariance,
+        smoother=smoother,
         safeguards=setting.safeguards,
     )
-    if draws is not None and setting.safeguards:
-        checks.note_oversmoothing(steps.bands(draws), setting.design, notes)
+    resampler = Resampler(
+        replicate=raw.replicate,
+        times=times,
+        subjects=subjects,
+        resampling=setting.resampling,
+        safeguards=setting.safeguards,
+    )
+    draws = resampler.draw(notes) if setting.se == "bootstrap" else None
+    limits = SplineLimits(spline, covariance, steps.span)
+    if setting.se == "sandwich":
+        diagnostics.check_support(covariance, design.fixed.names, notes)
+    if not setting.spline:
+        diagnostics.check_local_lines(steps, limits, design.fixed.names, notes)
+    if means is not None and raw.slopes is not None:
+        means.check_drift(raw.slopes, limits, notes)
+    if draws is not None:
+        resampled = covariance.from_replicates(steps.replicates(draws))
+        steps = replace(steps, covariance=resampled)
     return {
-        "_sample": setting.design.sample,
+        "_sample": design.sample,
         "_notes": tuple(notes),
         "_draws": draws,
-        "_design": setting.design,
+        "_resampler": resampler if setting.se == "sandwich" else None,
+        "_design": design,
         "_steps": steps,
     }
 
 
-def _bootstrap(
-    setting: VaryingSetting, times: TimeGroups, raw: RawEstimates, notes: Notes
-) -> Draws | None:
-    """Replicates of the raw estimates, each flattened from (p, T)."""
-    if setting.resampling is None:
-        return None
-    subjects = setting.design.sample.groups
-    draws = resample_subjects(
-        partial(_statistics, raw.replicate, subjects.codes[times.rows]),
-        len(subjects),
-        setting.resampling,
-        notes,
-        cost=max(len(subjects.codes), _NUMBERS_PER_ROW * times.groups.sizes.max()),
-    )
-    singular = np.count_nonzero(draws.values[:, -1])
-    text = (
-        f"{singular:,} of {len(draws.values):,} resamples have a singular fit at some "
-        "time, where the minimum-norm solution is used."
-    )
-    if singular > _MANY_SINGULAR * len(draws.values):
-        notes.warn(
-            f"{text} The intervals may be too wide or too narrow. Use "
-            f"{'' if setting.safeguards else 'safeguards=True, or '}a larger "
-            "min_subjects=, or merge rare factor levels."
-        )
-    elif singular:
-        notes.add(text)
-    return replace(draws, values=draws.values[:, :-1])
+def _local_lines(
+    setting: VaryingSetting, raw: RawEstimates, covariance: RawCovariance
+) -> LocalSmoother:
+    times, factors = covariance.times.time, covariance.factors
+    weights = np.ones_like(factors)
+    if setting.safeguards:
+        weights = factors.min(axis=1, keepdims=True) / factors
+    bandwidths = setting.time_bandwidths
+    if bandwidths is None:
+        bandwidths = bandwidths_by_cv(times, raw.coefficients, weights)
+    return LocalSmoother(times, weights, bandwidths)
 
 
-def _statistics(
-    replicate: Callable[[Array], tuple[Array, Array]], subject: Array, counts: Array
-) -> Array:
-    coefficients, singular = replicate(counts.take(subject, axis=1))
-    return np.column_stack([coefficients.reshape(len(counts), -1), singular])
+def _describe(setting: VaryingSetting, smoother: SplineSmoother | LocalSmoother) -> str:
+    def by_term(values: Array, form: str) -> str:
+        pairs = zip(setting.design.fixed.names, values, strict=True)
+        return ", ".join(f"{name} {value:{form}}" for name, value in pairs)
+
+    if setting.spline:
+        return f"splines over time (effective df: {by_term(smoother.edf, '.1f')})"
+    weighted = "precision-weighted " if setting.safeguards else ""
+    source = ", by cross-validation" if setting.time_bandwidths is None else ""
+    widths = by_term(smoother.bandwidths, ".3g")
+    return f"{weighted}local lines over time (bandwidths: {widths}{source})"

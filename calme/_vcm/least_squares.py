@@ -5,6 +5,7 @@ for it, as the minimum-norm solution about that value.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from calme._core.arrays import Array
 from calme._core.numerics import normal_equations
 from calme._core.numerics.groups import Groups
 from calme._core.numerics.scaling import Standardised
+from calme._vcm.covariance import Influences, unshrunk_residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,8 @@ class LeastSquaresByTime:
     times: Groups
     bases: Array  #: (T, p, p) each whitens the rows of one time
     coefficients: Array  #: (p, T)
+    x: Array  #: (n, p)
+    y: Array  #: (n,)
 
     @classmethod
     def of(cls, x: Array, y: Array, times: Groups) -> "LeastSquaresByTime":
@@ -30,12 +34,45 @@ class LeastSquaresByTime:
             times,
             np.array([fit.basis for fit in fits]),
             np.transpose([fit.origin for fit in fits]),
+            x,
+            y,
         )
 
-    @property
-    def variance_factors(self) -> Array:
-        """The diagonals of the inverses of X'X: (p, T)."""
-        return (self.bases**2).sum(axis=2).T / self.times.sizes
+    @cached_property
+    def weights(self) -> Array:
+        """Each row's weight in the coefficients of its time, (X'X)⁻¹x: (p, n)."""
+        pairs = zip(self.bases, _slices(self.times), strict=True)
+        products = np.hstack(
+            [basis @ (self.x[rows] @ basis).T for basis, rows in pairs]
+        )
+        return products / self.times.sizes[self.times.codes]
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The residuals, enlarged for their leverage: (n,)."""
+        fitted = (self.x * self.coefficients.T[self.times.codes]).sum(axis=1)
+        residuals, leverage = self.y - fitted, (self.weights * self.x.T).sum(axis=0)
+        return np.concatenate(
+            [
+                unshrunk_residuals(residuals[rows], leverage[rows])
+                for rows in _slices(self.times)
+            ]
+        )
+
+    def influences(self, shared: tuple[Array, Array] | None = None) -> Influences:
+        own_time = self.weights * self.residuals
+        return Influences(weights=self.weights, own_time=own_time, shared=shared)
+
+    def coefficients_of(self, responses: Array) -> Array:
+        """The coefficients that other, (n, k) ``responses`` would have: (p, T, k)."""
+        return np.array(
+            [self.times.sums(row[:, None] * responses) for row in self.weights]
+        )
+
+    def fitted_to(self, responses: Array) -> Array:
+        """The fitted values that they would have: (n, k)."""
+        pairs = zip(self.x.T, self.coefficients_of(responses), strict=True)
+        return np.asarray(sum(x[:, None] * b[self.times.codes] for x, b in pairs))
 
     def refit(self, x: Array, y: Array, counts: Array) -> tuple[Array, Array]:
         """The (r, p, T) coefficients, and (r,) the number of times that are singular.

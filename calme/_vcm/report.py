@@ -2,7 +2,7 @@
 
 ``curves`` has a row for each term and time: ``term``, ``at``, ``estimate``,
 ``std_error``, ``conf_low``, ``conf_high``, ``band_low``, ``band_high``, and, for an
-adjusted fit, ``role`` and ``unadjusted``. The limits are NaN without a bootstrap.
+adjusted fit, ``role`` and ``unadjusted``. The limits are NaN without standard errors.
 """
 
 import math

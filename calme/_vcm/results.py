@@ -1,6 +1,6 @@
 """The fit of `calme.vcm` without a confounder, and what every such fit has."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,110 +11,27 @@ import pandas as pd
 from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.data.tables import Data, as_table
-from calme._core.design.design import Design
 from calme._core.design.frame import Frame, prediction_frame
 from calme._core.design.ranges import within
 from calme._core.design.variables import Variable
 from calme._core.errors import CalmeError
-from calme._core.inference.bootstrap import Draws
 from calme._core.report.canvas import plot_residuals
 from calme._core.report.table import Table
-from calme._core.results.fit import Fit
 from calme._vcm import report
-from calme._vcm.inference import Bands
-from calme._vcm.smoothing import TimeSmoother
-from calme._vcm.time_groups import TimeGroups
+from calme._vcm.curve_results import CurveFit
+from calme._vcm.prediction import interval_columns
+from calme._vcm.spline import SplineSmoother
+from calme._vcm.spline_limits import SplineLimits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LIMITS = ("std_error", "conf_low", "conf_high", "band_low", "band_high")
 _PLOT_POINTS = 101
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SmoothedEstimates:
-    """The raw estimates, and the smoother that makes curves of them."""
-
-    description: str  #: step 1, in the summary's words
-    time: Variable
-    times: Array  #: (rows,)
-    groups: TimeGroups
-    kept: Array  #: (groups,) True for the T groups that have a raw estimate
-    raw: Array  #: (p, T)
-    smoother: TimeSmoother
-    cross_validated: bool
-    safeguards: bool
-
-    @property
-    def span(self) -> tuple[float, float]:
-        return float(self.groups.lower[0]), float(self.groups.upper[-1])
-
-    def at(self, times: Array) -> Array:
-        """The curves: (p, points)."""
-        distinct, place = np.unique(times, return_inverse=True)
-        return self.smoother.smooth(self.raw, distinct)[:, place]
-
-    def bands(self, draws: Draws) -> Bands:
-        replicates = draws.values.reshape(-1, *self.raw.shape)
-        degree = 2 if self.safeguards else 1
-        return Bands(self.smoother, self.raw, replicates, degree, self.span)
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class VaryingFit(Fit):
+class VaryingFit(CurveFit):
     """Coefficients that are smooth functions of time."""
-
-    _design: Design
-    _steps: SmoothedEstimates
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """The smooth coefficients, with a row for each time and a column for each term."""
-        return self._by_time(self._steps.at(self._steps.groups.time))
-
-    @property
-    def raw_params(self) -> pd.DataFrame:
-        """The estimates of step 1, like `params`; NaN at a time that has none."""
-        steps = self._steps
-        raw = np.full((len(steps.raw), len(steps.groups)), np.nan)
-        raw[:, steps.kept] = steps.raw
-        return self._by_time(raw)
-
-    @property
-    def bse(self) -> pd.DataFrame:
-        """The standard errors of `params`: the replicates' interquartile range / 1.349."""
-        return self._by_time(self._bands.errors(self._steps.groups.time))
-
-    @property
-    def replicates(self) -> pd.DataFrame:
-        """`params` in each replicate that succeeded, in columns by term and time."""
-        bands, index = self._bands, self._time_index()
-        curves = bands.smoother.smooth(bands.replicates, index.to_numpy())
-        return pd.DataFrame(
-            curves.reshape(len(curves), -1),
-            pd.Index(self._bootstrap().numbers, name="replicate", copy=True),
-            pd.MultiIndex.from_product(
-                [self._names, index], names=["term", index.name]
-            ),
-        )
-
-    @property
-    def time_groups(self) -> pd.DataFrame:
-        """For each time of `params`: the times merged into it, its subjects and rows."""
-        groups = self._steps.groups
-        columns = {
-            "lower": groups.lower,
-            "upper": groups.upper,
-            "subjects": groups.subjects,
-            "rows": groups.groups.sizes,
-        }
-        return pd.DataFrame(columns, self._time_index(), copy=True)
-
-    @property
-    def time_bandwidth(self) -> pd.Series:
-        """The half-width of the windows over time, by term."""
-        return pd.Series(self._steps.smoother.bandwidths, self._names, copy=True)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -131,34 +48,16 @@ class VaryingFit(Fit):
         """The same model without the correction; itself, if it has none."""
         return self
 
-    def curves(
-        self, at: float | Sequence[float] | Array | None = None, alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """The coefficients at some times, by default those of `params`.
+    def predict(
+        self, new: Data = None, *, interval: str | None = None, alpha: float = 0.05
+    ) -> Any:
+        """Predict for ``new`` data, with NaN where a predictor or the time is missing.
 
-        ``conf_low`` and ``conf_high`` hold the truth at one time, and ``band_low`` and
-        ``band_high`` at all times at once, each with probability about 1 - ``alpha``.
-        Neither is centred on the estimate. With ``se="none"`` they are NaN.
+        With ``interval="confidence"`` or ``"prediction"``, the result is a table with
+        limits of level 1 - ``alpha`` for the mean response, or for a new subject's.
         """
-        alpha, times = _options.significance(alpha), self._read_times(at)
-        estimate = self._steps.at(times)
-        limits = np.full((len(_LIMITS), *estimate.shape), np.nan)
-        if self._draws is not None:
-            limits = self._bands.limits(times, estimate, alpha)
-        columns = {
-            "term": np.repeat(self._names, len(times)),
-            "at": np.tile(times, len(self._names)),
-            "estimate": estimate.ravel(),
-            **dict(zip(_LIMITS, limits.reshape(len(_LIMITS), -1), strict=True)),
-        }
-        return pd.DataFrame(columns)
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`curves` at the times of `params`: one row for each term and time."""
-        return self.curves(alpha=alpha)
-
-    def predict(self, new: Data = None) -> pd.Series:
-        """Predict for ``new`` data, with NaN where a predictor or the time is missing."""
+        if interval is not None:
+            return self._intervals(new, interval, alpha)
         if new is None:
             return self.fittedvalues
         frame, x, times = self._read(new)
@@ -195,40 +94,11 @@ class VaryingFit(Fit):
         curves = self._with_unadjusted(grid, alpha)
         return report.plot_curves(curves, self.raw_params[terms], alpha, ax)
 
-    @property
-    def _names(self) -> list[str]:
-        return list(self._design.fixed.names)
-
-    @property
-    def _bands(self) -> Bands:
-        return self._steps.bands(self._bootstrap())
-
     @cached_property
     def _fitted(self) -> Array:
         """The fitted values, in model order: (rows,)."""
         steps = self._steps
         return (self._design.fixed.values.T * steps.at(steps.times)).sum(axis=0)
-
-    def _time_index(self) -> pd.Index:
-        return pd.Index(self._steps.groups.time, name=self._steps.time.label, copy=True)
-
-    def _by_time(self, values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values.T, self._time_index(), self._names, copy=True)
-
-    def _read_times(self, at: Any) -> Array:
-        if at is None:
-            return self._steps.groups.time
-        given, (first, last) = np.atleast_1d(np.asarray(at, object)), self._steps.span
-        times = pd.to_numeric(given.ravel(), errors="coerce").astype(np.float64)
-        slack = 1e-9 * (last - first)
-        inside = (times >= first - slack) & (times <= last + slack)
-        if given.ndim > 1 or not len(times) or not inside.all():
-            wrong = given.ravel()[~inside].tolist() or [at]
-            raise CalmeError(
-                f"at= must be one or more values of '{self._steps.time.label}' within "
-                f"the range of the data, {first:g} to {last:g}, not {wrong[0]!r}."
-            )
-        return times
 
     def _read(self, new: Data, *others: Variable) -> tuple[Frame, Array, Array]:
         """The complete rows of ``new``, their design matrix, and their times."""
@@ -237,6 +107,37 @@ class VaryingFit(Fit):
         frame = prediction_frame(as_table(new), needed)
         times = within(time, frame, *self._steps.span, "The coefficients")
         return frame, fixed.on(frame), times
+
+    def _undistorted(self) -> tuple[Array, Array]:
+        """The (rows, p) design matrix and the response that the curves describe."""
+        return self._design.fixed.values, self._design.y
+
+    def _intervals(self, new: Data, interval: str, alpha: float) -> pd.DataFrame:
+        kind = _options.choice("interval", interval, ["confidence", "prediction"])
+        alpha, limits, steps = _options.significance(alpha), self._limits, self._steps
+        if not isinstance(limits, SplineLimits):
+            raise CalmeError(
+                "Local lines have no intervals for predictions. Use smoother='spline'."
+            )
+        residuals = None
+        if kind == "prediction":
+            x, y = self._undistorted()
+            residuals = y - (x.T * steps.at(steps.times)).sum(axis=0)
+        label: Callable[[Array], pd.Series]
+        if new is None:
+            x, times, label = self._undistorted()[0], steps.times, self._sample.by_row
+        else:
+            frame, x, times = self._read(new)
+            label = frame.sample.in_place
+        columns = interval_columns(steps, limits, x, times, alpha, residuals)
+        table = pd.DataFrame({name: label(v).to_numpy() for name, v in columns.items()})
+        return table.set_axis(label(times).index)
+
+    def _likelihood(self) -> str:
+        return (
+            "A varying coefficient model is fitted time by time, and has no likelihood. "
+            "Test its terms with .anova()."
+        )
 
     def _plot_kinds(self) -> list[str]:
         return ["coefficients", "residuals"]
@@ -257,25 +158,28 @@ class VaryingFit(Fit):
 
     def _facts(self) -> list[tuple[str, str]]:
         steps = self._steps
-        widths = ", ".join(f"{n} {b:.3g}" for n, b in self.time_bandwidth.items())
-        weighted = "precision-weighted " if steps.safeguards else ""
-        source = ", by cross-validation" if steps.cross_validated else ""
-        facts = [
-            ("Step 1", steps.description),
-            (
-                "Step 2",
-                f"{weighted}local lines over time (bandwidths: {widths}{source})",
-            ),
+        return [
+            ("Step 1", steps.descriptions[0]),
+            ("Step 2", steps.descriptions[1]),
             ("Safeguards", "on" if steps.safeguards else "off, as published"),
             self._data_fact(),
             ("Times", report.describe_times(self.time_groups)),
+            *self._error_facts(),
         ]
-        if self._draws is not None:
-            drawn, failed = self._draws.requested, self._draws.failed
-            kind = "local-quadratic" if steps.safeguards else "local-linear"
-            text = f"{drawn:,} replicates of subjects, {failed:,} failed"
-            facts.append(("Bootstrap", f"{text}; limits from {kind} fits"))
-        return facts
+
+    def _error_facts(self) -> list[tuple[str, str]]:
+        if self._draws is None:
+            sandwich = (
+                "sandwich by subject, with an allowance for smoothing; t intervals"
+            )
+            return [("SEs", sandwich)] if self._has_errors else []
+        drawn, failed = self._draws.requested, self._draws.failed
+        kind = "local-quadratic" if self._steps.safeguards else "local-linear"
+        limits = f"limits from {kind} fits"
+        if isinstance(self._steps.smoother, SplineSmoother):
+            limits = "t intervals, with an allowance for smoothing"
+        text = f"{drawn:,} replicates of subjects, {failed:,} failed; {limits}"
+        return [("Bootstrap", text)]
 
     def _tables(self) -> list[Table]:
         curves = self._with_unadjusted(report.round_times(*self._steps.span), 0.05)

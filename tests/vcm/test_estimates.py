@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import calme
+from validation.designs import vcm as designs
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mean of the distorted predictor")
 
@@ -25,6 +26,10 @@ def on_simulated(data, formula="y ~ x1 + x2 | u", **options):
     return calme.vcm(formula, data, time="time", group="id", **options)
 
 
+def on_cohort(data, formula="y ~ x | u", **options):
+    return calme.vcm(formula, data, time="t", group="id", **options)
+
+
 def truth(data):
     return pd.DataFrame(data.attrs["truth"]["params"], data.attrs["truth"]["time"])
 
@@ -37,10 +42,10 @@ def made(fit, data):
 
 GIVEN = {"time_bandwidth": [3, 4]}
 CASES = {
-    "default": {},
+    "default": {"smoother": "local"},
     "published": {"bandwidth": 8, "safeguards": False, **GIVEN},
     "undistorted": {"bandwidth": 2, "undistorted": "feed", **GIVEN},
-    "fan_zhang": {"formula": "weight ~ feed"},
+    "fan_zhang": {"formula": "weight ~ feed", "smoother": "local"},
     "fan_zhang_published": {"formula": "weight ~ feed", "safeguards": False},
 }
 
@@ -96,32 +101,47 @@ def test_the_curves_are_near_the_truth_under_any_distortion(model):
     assert (made(fit.unadjusted, data) > 0.11) == (model != "III")
 
 
-def test_intervals_and_bands_cover():
+@pytest.mark.filterwarnings("ignore:.*oversmoothed")
+def test_intervals_and_bands_of_local_lines_cover():
     pointwise, bands = [], []
     for seed in range(25):
         data = calme.simulate.varying(seed=seed)
         true = truth(data).unstack().to_numpy()
-        curves = on_simulated(data, n_boot=100).curves(truth(data).index, alpha=0.1)
+        curves = on_simulated(data, smoother="local", n_boot=100).curves(
+            truth(data).index, alpha=0.1
+        )
         pointwise.append((curves.conf_low <= true) & (true <= curves.conf_high))
         inside = (curves.band_low <= true) & (true <= curves.band_high)
         bands.append(inside.groupby(curves.term).all())
-    assert 0.86 < np.mean(pointwise) < 0.96
-    assert np.mean(bands) > 0.85
+    # Over 25 data sets, the Monte Carlo errors are 0.015 and 0.03.
+    assert np.mean(pointwise) == pytest.approx(0.91, abs=0.055)
+    assert np.mean(bands) > 0.82
 
 
 def test_limits_hold_the_estimate_even_where_it_is_oversmoothed():
     data = calme.simulate.varying(600)
-    fit = on_simulated(data, time_bandwidth=0.6, n_boot=40)
+    with pytest.warns(calme.CalmeWarning, match="oversmoothed"):
+        fit = on_simulated(data, time_bandwidth=0.6, n_boot=40)
     c = fit.curves(np.linspace(0, 1, 300))
     ordered = c[["band_low", "conf_low", "estimate", "conf_high", "band_high"]]
     assert (np.diff(ordered, axis=1) >= 0).all()
     assert (c.estimate == c.conf_high).any()  # the quadratic alone would miss it
 
 
-@pytest.mark.parametrize(("width", "noted"), [(0.6, True), (0.12, False)])
-def test_an_oversmoothed_curve_is_noted(width, noted):
-    fit = on_simulated(calme.simulate.varying(600), time_bandwidth=width, n_boot=100)
-    assert any("oversmoothed" in note for note in fit.notes) == noted
+@pytest.mark.parametrize(
+    "options",
+    [{"smoother": "local"}, {"time_bandwidth": 0.5}, {"safeguards": False}],
+    ids=str,
+)
+def test_an_oversmoothed_curve_is_noted(options):
+    data = designs.cohort(np.random.default_rng(0), 1000)
+    with pytest.warns(
+        calme.CalmeWarning, match="'x' is oversmoothed.*smoother='spline'"
+    ):
+        fit = on_cohort(data, se="none", **options)
+    assert any("oversmoothed" in note for note in fit.notes)
+    straight = designs.cohort(np.random.default_rng(0), 1000, slope=designs.intercept)
+    assert not on_cohort(straight, se="none", **options).notes
 
 
 def test_limits_do_not_depend_on_the_other_times_asked_for(pigs):
@@ -143,14 +163,16 @@ def test_a_confounder_may_change_by_visit():
 
 
 def test_the_direct_method_restores_the_data_and_has_the_errors_of_their_fit():
-    data = calme.simulate.varying(400)
-    fit = on_simulated(data, method="direct", time_bandwidth=0.2, n_boot=60)
+    data = designs.latent(np.random.default_rng(0), 2000)
+    seen = designs.distorted(np.random.default_rng(1), data)
+    fit = on_cohort(seen, method="direct")
     restored = fit.adjusted_data()
-    for name in ("y", "x1", "x2"):
-        assert np.abs(restored[name] / data[f"{name}_latent"] - 1).mean() < 0.02
-    plain = on_simulated(restored, "y ~ x1 + x2", time_bandwidth=0.2, n_boot=60)
-    assert_allclose(fit.params, plain.params)
-    assert_allclose(fit.bse.mean(), plain.bse.mean(), rtol=0.2)
+    for name in ("y", "x"):  # the curves' own error is about 0.01
+        assert np.abs(restored[name] / data[name] - 1).median() < 0.04
+    plain = on_cohort(restored, "y ~ x")
+    assert_allclose(fit.raw_params, plain.raw_params)
+    ratio = fit.bse["x"] / plain.bse["x"]
+    assert ((ratio > 0.95) & (ratio < 1.4)).all()
 
 
 def test_the_direct_method_does_not_take_an_undistorted_effect_for_distortion():
@@ -171,10 +193,14 @@ def test_large_time_points_take_linear_memory_and_are_consistent():
     data = {"id": subject, "time": time, "y": y * u, "x": x * (2 - u), "u": u}
     tracemalloc.start()
     fit = on_simulated(data, "y ~ x | u", bandwidth=0.05, n_boot=20)
+    assert len(fit.replicates) == 20
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 60e6  # one 5,000 by 5,000 matrix is 200 MB
-    assert_allclose(fit.params, np.transpose([np.ones(4), np.arange(4)]), atol=0.04)
+    assert (
+        abs(fit.params - np.transpose([np.ones(4), np.arange(4)])) < 4 * fit.bse
+    ).all(axis=None)
+    assert fit.bse.max(axis=None) < 0.04
 
 
 def test_calcium_runs_on_raw_ages(paper_data):

@@ -27,7 +27,15 @@ def fit(pigs):
 
 
 KINDS = pytest.mark.parametrize(
-    "options", [{}, {"method": "direct"}, {"formula": "weight ~ feed"}], ids=str
+    "options",
+    [
+        {},
+        {"method": "direct"},
+        {"formula": "weight ~ feed"},
+        {"smoother": "local"},
+        {"se": "bootstrap"},
+    ],
+    ids=str,
 )
 
 
@@ -96,9 +104,15 @@ def test_adjusted_predictions_use_the_curves_alone(fit):
 @pytest.mark.filterwarnings("ignore:The mean of the distorted predictor")
 @pytest.mark.parametrize("model", ["I", "II"])
 def test_residuals_are_the_errors_under_either_form_of_distortion(model):
-    data = calme.simulate.varying(1000, model=model)
+    data = calme.simulate.varying(2000, model=model)
     fit = vcm(data, "y ~ x1 + x2 | u", time="time", se="none")
-    assert fit.resid.var() == pytest.approx(5.27, rel=0.12)
+    true = pd.DataFrame(data.attrs["truth"]["params"], data.attrs["truth"]["time"])
+    b0, b1, b2 = true.loc[data["time"]].to_numpy().T
+    errors = data.y_latent - b0 - b1 * data.x1_latent - b2 * data.x2_latent
+    if model == "I":
+        errors *= (data.u + 3) ** 2 * 3 / 37
+    # The estimates' own error makes this about 0.08, and no adjustment 0.22 or more.
+    assert (fit.resid - errors).abs().median() < 0.16 * errors.std()
     assert_allclose(fit.fittedvalues + fit.resid, data["y"])
 
 
@@ -127,7 +141,7 @@ def test_summary_shows_each_curve_beside_the_unadjusted_one(fit):
     text = fit.summary().as_text()
     assert text.isascii()
     assert max(map(len, text.splitlines())) <= 88
-    assert f"bandwidth {fit.bandwidth:.3g}, by GCV" in text
+    assert f"bandwidth {fit.bandwidth:.3g}, by rule" in text
     assert "11 values of week, from 2 to 12, with 69 to 72 subjects each" in text
     row = text.split("feed (distorted)")[1].splitlines()[4].split()
     expected = [*fit.curves(4).iloc[1, 1:], fit.unadjusted.params.loc[4, "feed"]]
@@ -218,6 +232,8 @@ def test_singular_windows_are_reported_and_the_safeguards_prevent_them(pigs):
 def test_a_rare_level_is_reported_when_resamples_lack_it(pigs):
     data = pigs.assign(rare=pigs.id == 4601)
     with pytest.warns(calme.CalmeWarning, match="resamples have a singular fit"):
+        vcm(data, "weight ~ feed + rare", se="bootstrap")
+    with pytest.warns(calme.CalmeWarning, match="'rare' rests on about 1 subject,"):
         vcm(data, "weight ~ feed + rare")
 
 
@@ -251,7 +267,7 @@ def test_extreme_bandwidths_give_finite_fits(pigs, width):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d[d.week < 5], r"'week' has 3 values, and a curve needs 4 \(or 3"),
+        (lambda d: d[d.week < 4], "'week' has 2 values, and a curve needs 3"),
         (lambda d: d[d.id < 4700], "Too few subjects or times: with . subjects"),
         (
             lambda d: d.assign(feed=d.week),
@@ -280,7 +296,10 @@ def test_data_that_cannot_support_the_model_are_refused(pigs, change, message):
         ({"group": None}, "needs group="),
         ({"bins": 5}, "bins= does not apply"),
         ({"method": "bins"}, "method= must be 'local' or 'direct'"),
-        ({"se": "sandwich"}, "se= must be"),
+        ({"se": "wild"}, "se= must be"),
+        ({"se": "sandwich", "time_bandwidth": 3}, "se='sandwich' is for the spline"),
+        ({"smoother": "loess"}, "smoother= must be 'spline' or 'local'"),
+        ({"smoother": "spline", "time_bandwidth": 3}, "time_bandwidth= does not apply"),
         ({"bandwidth": 0}, "bandwidth= must be a positive"),
         ({"time_bandwidth": [1, 2, 3]}, "one for each of 'Intercept' and 'feed'"),
         ({"time_bandwidth": {"feed": 2}}, "one for each of"),

@@ -1,4 +1,4 @@
-"""Pointwise intervals and simultaneous bands for curves that are smoothed over time.
+"""Pointwise intervals and simultaneous bands for curves that are local lines.
 
 A local line is biased at a curve's peaks, and percentile intervals around it inherit
 the bias. So the limits come from a *reference* curve, by default the local quadratic
@@ -11,21 +11,20 @@ Last, each interval is stretched to hold the estimate, and the band to hold the 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from calme._core.arrays import Array
-from calme._vcm.smoothing import TimeSmoother
+from calme._vcm.covariance import robust_sd
+from calme._vcm.local_smoother import LocalSmoother
 
 #: The band is simultaneous over the raw estimates' times and this many others.
 _GRID_POINTS = 51
 #: Times whose replicates are held at once.
 _BLOCK = 256
-_NORMAL_IQR = 2 * float(special.ndtri(0.75))
 
 
 @dataclass(frozen=True, eq=False)
-class Bands:
-    smoother: TimeSmoother
+class LocalLimits:
+    smoother: LocalSmoother
     raw: Array  #: (p, T)
     replicates: Array  #: (r, p, T) of the raw estimates
     degree: int  #: of the reference curve
@@ -33,7 +32,11 @@ class Bands:
 
     def errors(self, at: Array) -> Array:
         """The standard errors of the estimates: (p, points)."""
-        return _spread(self.smoother.smooth(self.replicates, at))
+        return robust_sd(self.smoother.smooth(self.replicates, at))
+
+    def df(self, at: Array) -> Array:
+        """Percentile limits use no t distribution: (p, points)."""
+        return np.full((len(self.raw), len(at)), np.inf)
 
     def limits(self, at: Array, estimate: Array, alpha: float) -> Array:
         """The SE, and the two ends of the interval and of the band: (5, p, points)."""
@@ -46,24 +49,17 @@ class Bands:
         band = np.minimum(band_low, low), np.maximum(band_high, high)
         return np.array([error, low, high, *band])
 
-    def stretched(self, alpha: float) -> Array:
-        """True at the times whose interval had to be stretched to the estimate: (p, T)."""
-        at = self.smoother.times
-        estimate, draws = self.smoother.smooth(self.raw, at), self._reference(at)[1]
-        low, high = _interval(draws, alpha)
-        return (estimate < low) | (estimate > high)
-
     def _unstretched(self, at: Array, alpha: float, multiple: Array) -> Array:
         centre, draws = self._reference(at)
         low, high = _interval(draws, alpha)
-        margin = multiple * _spread(draws)
+        margin = multiple * robust_sd(draws)
         return np.array([self.errors(at), low, high, centre - margin, centre + margin])
 
     def _band_multiple(self, alpha: float) -> Array:
         """The multiple of the SE that gives a simultaneous band: (p,)."""
         grid = np.append(self.smoother.times, np.linspace(*self.span, _GRID_POINTS))
         centre, draws = self._reference(grid)
-        spread = _spread(draws)
+        spread = robust_sd(draws)
         departure = np.abs(draws - centre) / np.where(spread > 0, spread, np.inf)
         return np.quantile(departure.max(axis=2), 1 - alpha, axis=0)
 
@@ -75,9 +71,3 @@ class Bands:
 
 def _interval(draws: Array, alpha: float) -> Array:
     return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
-
-
-def _spread(draws: Array) -> Array:
-    """An SD from the quartiles: a resampled mean near zero gives enormous draws."""
-    lower, upper = np.quantile(draws, [0.25, 0.75], axis=0)
-    return (upper - lower) / _NORMAL_IQR

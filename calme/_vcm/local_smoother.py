@@ -1,4 +1,4 @@
-"""Step 2 of the varying coefficient model: smooth the raw estimates over time.
+"""Step 2 by local lines, as in the paper.
 
 The curve of coefficient r at t is the height of a polynomial fitted to the raw estimates
 at times tⱼ, with weights vᵣⱼK((tⱼ - t)/bᵣ) (Şentürk 2006, section 3.2). As published,
@@ -22,13 +22,20 @@ _MARGIN = 1.1
 _ON_EDGE = 1e-9
 #: Numbers in one block of smoothing weights.
 _BLOCK_SIZE = 200_000
+#: An equivalent bandwidth is one of these shares of the range of times.
+_EQUIVALENTS = np.geomspace(2, 0.01, 60)
 
 
 @dataclass(frozen=True, eq=False)
-class TimeSmoother:
+class LocalSmoother:
     times: Array  #: (T,) increasing
     weights: Array  #: (p, T) v
     bandwidths: Array  #: (p,) b
+
+    @property
+    def edf(self) -> Array:
+        """The effective degrees of freedom, from 2 for a line to T: (p,)."""
+        return np.trace(self.matrices(self.times), axis1=1, axis2=2)
 
     def matrices(self, at: Array, degree: int = 1) -> Array:
         """The weight of each raw estimate in each curve: (p, points, T).
@@ -47,15 +54,23 @@ class TimeSmoother:
         """Curves from (..., p, T) raw estimates: (..., p, points)."""
         by_term = raw.reshape(-1, *self.weights.shape).swapaxes(0, 1)
         curves = np.empty((*by_term.shape[:2], len(at)))
-        for block in self.blocks(len(at)):
+        for block in blocks(len(at), self.weights.size):
             matrices = self.matrices(at[block], degree)
             curves[..., block] = by_term @ matrices.swapaxes(1, 2)
         return curves.swapaxes(0, 1).reshape(*raw.shape[:-1], len(at))
 
-    def blocks(self, points: int) -> Iterator[slice]:
-        """Runs of points whose `matrices` take little memory."""
-        step = max(_BLOCK_SIZE // self.weights.size, 1)
-        return (slice(first, first + step) for first in range(0, points, step))
+
+def blocks(points: int, numbers_each: int) -> Iterator[slice]:
+    """Runs of points whose smoothing weights take little memory."""
+    step = max(_BLOCK_SIZE // numbers_each, 1)
+    return (slice(first, first + step) for first in range(0, points, step))
+
+
+def equivalent_bandwidths(times: Array, weights: Array, edf: Array) -> Array:
+    """The widest b whose local lines are nearest to having ``edf``: (p,)."""
+    widths = np.ptp(times) * _EQUIVALENTS
+    found = [LocalSmoother(times, weights, np.full(len(edf), b)).edf for b in widths]
+    return widths[np.abs(np.array(found) - edf).round(6).argmin(axis=0)]
 
 
 def bandwidths_by_cv(times: Array, raw: Array, weights: Array) -> Array:
