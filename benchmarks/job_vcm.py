@@ -11,8 +11,9 @@ import calme
 REPLICATES = 1000
 
 
-def fit(data, n_boot):
-    return calme.vcm("y ~ x1 + x2 | u", data, time="time", group="id", n_boot=n_boot)
+def fit(data):
+    """The default fit, with its intervals and bands."""
+    return calme.vcm("y ~ x1 + x2 | u", data, time="time", group="id").curves()
 
 
 def by_numpy(x, y):
@@ -43,13 +44,13 @@ def least_squares_loop(data, solve):
 
 def comparisons():
     data = calme.simulate.varying()
-    seconds = best_time(lambda: fit(data, REPLICATES))
+    seconds = best_time(partial(fit, data), repeats=10)
     peers = {"numpy.linalg.lstsq": by_numpy, "statsmodels' OLS": by_statsmodels}
     return [
         Comparison(
-            f"vcm, 185 subjects at 20 times, {REPLICATES} replicates",
+            "vcm, 185 subjects at 20 times, with intervals and bands",
             seconds,
-            f"a loop of {peer}",
+            f"{REPLICATES} loops of {peer}",
             best_time(partial(least_squares_loop, data, solve)),
             target=3,
         )
@@ -59,4 +60,4 @@ def comparisons():
 
 def prepare(rows):
     data = calme.simulate.varying(round(rows / 3.825))
-    return lambda: fit(data, 5)
+    return partial(fit, data)
