@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from calme._core.data.floats import widen
 from calme._core.data.rows import describe_row, origin_of
 from calme._core.errors import DataError
 from calme._core.messages import Notes, listing
@@ -54,7 +55,7 @@ def as_variable(column: pd.Series) -> pd.Series:
     if types.is_bool_dtype(column.dtype):
         return column.astype("boolean")
     if types.is_numeric_dtype(column.dtype) and not types.is_complex_dtype(column):
-        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        values = widen(column.to_numpy(dtype=_float_type(column), na_value=np.nan))
         return pd.Series(values, index=column.index, name=column.name, copy=False)
     codes, distinct = _distinct_objects(column)
     kind = types.infer_dtype(distinct)
@@ -66,19 +67,34 @@ def as_variable(column: pd.Series) -> pd.Series:
 
 
 def as_labels(column: pd.Series) -> pd.Series:
-    """The column as categories: in its own order if it has one, and else sorted."""
-    codes, distinct = _distinct_objects(column)
+    """The column as categories: in its own order if it has one, and else sorted.
+
+    An ordered factor stays one, with all its levels: a formula may compare with any.
+    """
+    is_ordered = False
     if isinstance(column.dtype, pd.CategoricalDtype):
-        order = np.argsort(column.cat.categories.get_indexer(distinct))
+        is_ordered = bool(column.cat.ordered)
+        own = column.array if is_ordered else without_unused(column.array)
+        codes, distinct = own.codes, np.asarray(_widened(own.categories).astype(object))
+        order = np.arange(len(distinct))
     else:
+        codes, distinct = _distinct_objects(column)
         order = sorting_order(distinct)
     levels = pd.Index([_whole(level) for level in distinct[order]], dtype=object)
     rank = np.append(np.argsort(order), -1)
-    labels = pd.Categorical.from_codes(rank[codes], categories=levels)
+    labels = pd.Categorical.from_codes(rank[codes], levels, is_ordered)
     blank = [level for level in levels if isinstance(level, str) and not level.strip()]
-    return pd.Series(
-        labels.remove_categories(blank), index=column.index, name=column.name
-    )
+    if blank:
+        labels = labels.set_categories(levels.drop(blank))
+    return pd.Series(labels, index=column.index, name=column.name)
+
+
+def without_unused(labels: pd.Categorical) -> pd.Categorical:
+    """As pandas' ``remove_unused_categories``, which sorts every row to find them."""
+    used = np.bincount(labels.codes + np.intp(1), minlength=len(labels.categories) + 1)
+    if used[1:].all():
+        return labels
+    return labels.set_categories(labels.categories[used[1:] > 0])
 
 
 def as_ids(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -118,8 +134,38 @@ def warn_of_twins(name: object, labels: pd.Index, noun: str, notes: Notes) -> No
         )
 
 
+def warn_of_rounded_ids(column: pd.Series, notes: Notes) -> None:
+    """Warn of ids held as floats that are too large for a float to tell apart."""
+    kind = np.dtype(_float_type(column))
+    if not types.is_float_dtype(column.dtype):
+        return
+    values = column.to_numpy(dtype=kind, na_value=np.nan)
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+    if largest >= 2.0 ** (np.finfo(kind).nmant + 1):
+        notes.warn(
+            f"Column '{column.name}' holds ids as large as {largest:.3g} in {kind}, which "
+            f"keeps about {np.finfo(kind).precision + 1} digits, so different ids may "
+            "have become one. Read the column from its source as text or as integers."
+        )
+
+
+def _float_type(values: pd.Series | pd.Index) -> type[np.floating]:
+    """float32 or float16 if the values are stored so, by NumPy, pandas or Arrow."""
+    dtype = getattr(values.dtype, "numpy_dtype", values.dtype)
+    if isinstance(dtype, pd.SparseDtype):
+        dtype = dtype.subtype
+    return next((t for t in (np.float32, np.float16) if dtype == t), np.float64)
+
+
+def _widened(distinct: pd.Index) -> pd.Index:
+    kind = _float_type(distinct)
+    return distinct if kind is np.float64 else pd.Index(widen(distinct.to_numpy(kind)))
+
+
 def _factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Each row's code (-1 if missing), and the distinct values."""
+    if _float_type(column) is not np.float64:
+        column = as_variable(column)
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -151,11 +197,10 @@ def _distinct_objects(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 
 def _whole(level: object) -> object:
     """2.0 as 2, so that a missing value in a column does not rename its levels."""
-    return (
-        int(level)
-        if isinstance(level, float | np.floating) and level.is_integer()
-        else level
-    )
+    if isinstance(level, np.float32 | np.float16):
+        level = float(widen(np.array(level)))
+    is_whole = isinstance(level, float | np.floating) and level.is_integer()
+    return int(level) if is_whole else level  # type: ignore[call-overload]
 
 
 def _numbers_or_labels(

@@ -1,6 +1,6 @@
 """Checks that a design can be estimated. Each error names its cause and a cure."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from calme._core.design.sample import Sample
 from calme._core.design.variables import Variable
 from calme._core.errors import DataError, FormulaError
 from calme._core.formula.limits import MAX_RANDOM_COLUMNS
+from calme._core.formula.parse import RandomPart, partly_correlated
 from calme._core.messages import count, listing
 from calme._core.numerics.scaling import triangular_factor
 
@@ -31,12 +32,12 @@ def check_matrix(values: Array, names: Sequence[str], part: str = "fixed") -> No
         )
     for name, column in zip(names, values.T, strict=True):
         _check_magnitude(column, name)
-    aliased = _aliased_columns(triangular_factor(values))
+    aliased = aliased_columns(triangular_factor(values))
     if aliased:
         causes = "; ".join(_describe_alias(k, on, names) for k, on in aliased[:6])
         raise DataError(
             f"The {part} part has collinear (aliased) columns: {causes}. Remove a "
-            "term, or merge factor levels so that no cell of an interaction is empty."
+            "term, or merge factor levels that have too few rows for their terms."
         )
 
 
@@ -71,6 +72,12 @@ def check_subjects(sample: Sample, random_columns: int) -> None:
         )
 
 
+def check_separate(part: RandomPart, variables: Iterable[Variable]) -> None:
+    """Refuse ``(1 | id) + (0 + g | id)``, whose second part has correlated columns."""
+    if part.joined and any(variable.kind != "number" for variable in variables):
+        raise partly_correlated(part.joined)
+
+
 def _check_magnitude(values: Array, name: str) -> None:
     size = max(values.max(), -values.min())
     if size and not 1 / _EXTREME < size < _EXTREME:
@@ -80,23 +87,26 @@ def _check_magnitude(values: Array, name: str) -> None:
         )
 
 
-def _aliased_columns(factor: Array) -> list[tuple[int, list[int]]]:
+def aliased_columns(factor: Array) -> list[tuple[int, list[int]]]:
     """Each column that earlier ones explain, with those that do."""
     lengths = np.linalg.norm(factor, axis=0)
     unit = factor / np.where(lengths > 0, lengths, 1)
-    if np.abs(np.diag(unit)).min() > _ALIASED:
+    if len(unit) >= len(lengths) and np.abs(np.diag(unit)).min() > _ALIASED:
         return []
-    kept: list[int] = []
-    aliased = []
+    basis, kept, aliased = np.empty((len(unit), 0)), [], []
     for k, column in enumerate(unit.T):
-        weights = np.linalg.lstsq(unit[:, kept], column, rcond=None)[0]
-        if np.linalg.norm(column - unit[:, kept] @ weights) > _ALIASED:
+        for _ in range(2):  # once more, for the rounding error of the first pass
+            column = column - basis @ (column @ basis)
+        if (length := np.linalg.norm(column)) > _ALIASED:
+            basis = np.column_stack([basis, column / length])
             kept.append(k)
         else:
-            aliased.append((k, [kept[j] for j in np.flatnonzero(abs(weights) > 1e-6)]))
-        if len(aliased) > 6:
-            break
-    return aliased
+            aliased.append(k)
+    weights = np.linalg.lstsq(unit[:, kept], unit[:, aliased], rcond=None)[0]
+    return [
+        (k, [kept[j] for j in np.flatnonzero(abs(own) > 1e-6)])
+        for k, own in zip(aliased, weights.T, strict=True)
+    ]
 
 
 def _describe_alias(column: int, explained_by: list[int], names: Sequence[str]) -> str:

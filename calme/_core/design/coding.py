@@ -1,9 +1,10 @@
 """Plan the columns of a design matrix once, and multiply them out for any values."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Multiplier:
     name: str
     by_level: Array | None = None  #: of a factor: (levels,), the value at each
     column: int | None = None  #: of a basis
+    origin: float = 0.0  #: what is subtracted from that column
     negated: bool = False  #: of a boolean, for the rows where it is False
 
     def of(self, inputs: Mapping[Expression, Array]) -> Array:
@@ -31,7 +33,7 @@ class Multiplier:
         if self.by_level is not None:
             return self.by_level[values]
         if self.column is not None:
-            return values[..., self.column]
+            return values[..., self.column] - self.origin
         return 1 - values if self.negated else values
 
 
@@ -58,7 +60,13 @@ def plan_columns(
     terms: Terms, variables: Mapping[Expression, Variable]
 ) -> tuple[CodedColumn, ...]:
     """The columns of ``terms``. Within a term, the first variable varies fastest."""
-    coding = cache(_coding)
+
+    @cache
+    def coding(variable: Variable, reduced: bool) -> list[Multiplier]:
+        if variable.kind == "basis":
+            return _basis_coding(variable, terms, variables)[reduced:]
+        return _coding(variable, reduced)
+
     return tuple(
         CodedColumn(term, combination[::-1])
         for term, block in _blocks(terms, variables)
@@ -86,11 +94,6 @@ def _coding(variable: Variable, reduced: bool) -> list[Multiplier]:
     expression, label = variable.expression, variable.label
     if variable.kind == "factor":
         return _factor_coding(variable, reduced)
-    if variable.kind == "basis":
-        return [
-            Multiplier(expression, f"{label}[{name}]", column=k)
-            for k, name in enumerate(variable.levels)
-        ][reduced:]
     if variable.kind == "boolean" and not reduced:
         return [
             Multiplier(expression, f"{label}[False]", negated=True),
@@ -99,12 +102,41 @@ def _coding(variable: Variable, reduced: bool) -> list[Multiplier]:
     return [Multiplier(expression, label)]
 
 
+def _basis_coding(
+    variable: Variable, terms: Terms, variables: Mapping[Expression, Variable]
+) -> list[Multiplier]:
+    """``ns`` stays centred only where other terms take up its constant."""
+    expression, origin = variable.expression, variable.origin
+    if origin is None or all(
+        is_spanned({*term} - {expression}, terms.with_intercept, variables)
+        for term in terms.products
+        if expression in term
+    ):
+        origin = np.zeros(len(variable.levels))
+    return [
+        Multiplier(expression, f"{variable.label}[{name}]", column=k, origin=origin[k])
+        for k, name in enumerate(variable.levels)
+    ]
+
+
+def is_spanned(
+    term: set[Expression],
+    others: Iterable[tuple[Expression, ...]],
+    variables: Mapping[Expression, Variable],
+) -> bool:
+    """Whether one of the ``others`` is ``term``, or ``term`` times some factors."""
+    return any(
+        term <= {*other} and all(variables[e].spans_intercept for e in {*other} - term)
+        for other in others
+    )
+
+
 def _factor_coding(variable: Variable, reduced: bool) -> list[Multiplier]:
     label = variable.label
+    is_patsys = hasattr(variable.contrasts, "code_without_intercept")
+    code = _patsy_columns if is_patsys else formulaic_adapter.contrast_columns
     try:
-        columns = formulaic_adapter.contrast_columns(
-            label, variable.levels, variable.contrasts, reduced=reduced
-        )
+        columns = code(label, variable.levels, variable.contrasts, reduced=reduced)
     except Exception as error:  # contrasts are the user's code
         raise FormulaError(
             f"The contrasts of '{label}' cannot be built. Give Treatment, Sum, Helmert, "
@@ -115,3 +147,16 @@ def _factor_coding(variable: Variable, reduced: bool) -> list[Multiplier]:
         Multiplier(variable.expression, name, by_level=values)
         for name, values in columns.items()
     ]
+
+
+def _patsy_columns(
+    label: str, levels: Sequence[Any], contrasts: Any, *, reduced: bool
+) -> dict[str, Array]:
+    """The columns of contrasts that were written for patsy."""
+    contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+    code = (
+        contrasts.code_without_intercept if reduced else contrasts.code_with_intercept
+    )
+    coded = code(list(levels))
+    names = [label + suffix for suffix in coded.column_suffixes]
+    return dict(zip(names, np.array(coded.matrix, dtype=np.float64).T, strict=True))

@@ -1,17 +1,24 @@
 """The model frame: the clean, complete rows that all parts of a model share."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calme._core.arrays import Array
-from calme._core.data.columns import as_ids, as_labels, as_variable, warn_of_twins
+from calme._core.data.columns import (
+    as_labels,
+    as_variable,
+    warn_of_rounded_ids,
+    warn_of_twins,
+    without_unused,
+)
 from calme._core.data.rows import Origin, origin_of
 from calme._core.design.ordering import order_rows, order_subjects
 from calme._core.design.sample import Sample
+from calme._core.design.subjects import id_columns, subject_ids
 from calme._core.errors import DataError
 from calme._core.formula.expressions import Column, Expression
 from calme._core.messages import Notes, count, listing, suggestion
@@ -35,10 +42,14 @@ class Frame:
 
     columns: dict[Column, pd.Series]
     sample: Sample
+    notes: Notes = field(default_factory=lambda: Notes().quiet_copy())
+    is_new: bool = False  #: whether these are data to predict for
 
-    def evaluate(self, expression: Expression, state: dict[str, Any]) -> Any:
+    def evaluate(self, expression: Expression, state: dict[Any, Any]) -> Any:
         """The values of ``expression``, still in the table's order."""
-        return expression.evaluate(self.columns, state)
+        # Fitted rows have had their warnings by the time that a state is replayed.
+        notes = self.notes if self.is_new or not state else None
+        return expression.evaluate(self.columns, state, notes)
 
     def take(self, rows: Array, expression: Expression) -> "Frame":
         """Some model ``rows`` of the columns of ``expression``, as new data."""
@@ -80,8 +91,11 @@ def model_frame(
     missing = _missing(columns, variables)
     codes = ids = None
     if group is not None:
-        codes, ids = as_ids(table[group])
+        codes, ids = subject_ids(table, group)
         missing[group] = codes < 0
+    labelled = [column.name for column in columns if column.as_labels]
+    for name in [*labelled, *(id_columns(table, group) if group else ())]:
+        warn_of_rounded_ids(table[name], notes)
     complete = ~np.logical_or.reduce(list(missing.values()))
     _report_missing(missing, complete, codes, notes)
     used = complete if keep is None else complete & keep
@@ -100,8 +114,10 @@ def model_frame(
         order, subjects = order_subjects(rank, codes[used])
         groups = Groups.from_sizes(np.bincount(codes[used])[subjects])
         ids = ids[subjects]
-    sample = Sample(table.index, used, order, groups, ids, origin_of(table))
-    return Frame(columns, sample)
+    sample = Sample(
+        table.index.copy(deep=True), used, order, groups, ids, origin_of(table)
+    )
+    return Frame(columns, sample, notes)
 
 
 def prediction_frame(table: pd.DataFrame, variables: Iterable[Expression]) -> Frame:
@@ -113,7 +129,7 @@ def prediction_frame(table: pd.DataFrame, variables: Iterable[Expression]) -> Fr
     for gaps in _missing(columns, variables).values():
         used &= ~gaps
     sample = _in_own_order(table.index, used, origin_of(table))
-    return Frame(_subset(columns, used), sample)
+    return Frame(_subset(columns, used), sample, Notes(), is_new=True)
 
 
 def _in_own_order(index: pd.Index, used: Array, origin: Origin | None = None) -> Sample:
@@ -158,9 +174,11 @@ def _missing(
 
 def _subset(columns: dict[Column, pd.Series], used: Array) -> dict[Column, pd.Series]:
     def subset(values: pd.Series) -> pd.Series:
-        array = values.array if used.all() else values.array[used]
+        # A copy, so that the fit does not follow later changes to the table.
+        array = values.array.copy() if used.all() else values.array[used]
         if isinstance(array, pd.Categorical):
-            return pd.Series(array.remove_unused_categories(), name=values.name)
+            kept = array if array.ordered else without_unused(array)
+            return pd.Series(kept, name=values.name, copy=False)
         dtype = bool if values.dtype == "boolean" else np.float64
         return pd.Series(np.asarray(array, dtype=dtype), name=values.name, copy=False)
 

@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.design.coding import CodedColumn, plan_columns
+from calme._core.design.coding import CodedColumn, is_spanned, plan_columns
+from calme._core.design.empty_cells import Aliases, find_aliases
 from calme._core.design.frame import Frame
 from calme._core.design.variables import Variable, learn
 from calme._core.errors import DataError, FormulaError
 from calme._core.formula.expressions import Expression
 from calme._core.formula.limits import MAX_CELLS, MAX_COLUMNS
 from calme._core.formula.terms import Terms
-from calme._core.messages import count, listing
+from calme._core.messages import Notes, count, listing
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +30,12 @@ class Matrix:
     variables: Mapping[Expression, Variable]
     inputs: Mapping[Expression, Array]  #: each variable's values
     columns: tuple[CodedColumn, ...]
+    aliases: Aliases | None = None
+
+    @property
+    def dropped(self) -> tuple[str, ...]:
+        """The names of the columns that empty cells could not estimate."""
+        return tuple(c.name for c in self.aliases.columns) if self.aliases else ()
 
     def on(
         self, frame: Frame, replace: Mapping[Expression, Array] | None = None
@@ -44,19 +51,29 @@ class Matrix:
 
     def replacing(self, replace: Mapping[Expression, Array]) -> Array:
         """The matrix with other values, in model order, for some variables."""
-        return self.at({**self.inputs, **replace}, len(self.values))
+        inputs = {**self.inputs, **replace}
+        return _multiply(self.columns, inputs, self._shape(inputs, len(self.values)))
 
     def at(self, inputs: Mapping[Expression, Array], rows: int) -> Array:
         """The matrix, (..., rows, columns), at any values of its variables.
 
         Values are (..., rows), or (..., rows, columns) for a basis; a factor's are the
-        positions of its levels. Leading axes, such as replicates, are broadcast.
+        positions of its levels. Leading axes, such as replicates, are broadcast. A row
+        that cannot be estimated, as it lies in an empty cell, is NaN.
         """
+        shape = self._shape(inputs, rows)
+        values = _multiply(self.columns, inputs, shape)
+        if self.aliases is not None:
+            left_out = _multiply(self.aliases.columns, inputs, shape)
+            values[~self.aliases.estimable(values, left_out)] = np.nan
+        return values
+
+    def _shape(self, inputs: Mapping[Expression, Array], rows: int) -> tuple[int, ...]:
         shapes = [
             inputs[e].shape[:-1] if variable.kind == "basis" else inputs[e].shape
             for e, variable in self.variables.items()
         ]
-        return _multiply(self.columns, inputs, np.broadcast_shapes((rows,), *shapes))
+        return np.broadcast_shapes((rows,), *shapes)
 
 
 def build_matrix(terms: Terms, frame: Frame) -> Matrix:
@@ -68,20 +85,22 @@ def build_matrix(terms: Terms, frame: Frame) -> Matrix:
         _check_levels(variable)
     _check_size(terms, variables, frame.sample.rows)
     columns = plan_columns(terms, variables)
-    names = tuple(column.name for column in columns)
-    repeated = [name for name, copies in Counter(names).items() if copies > 1]
-    if repeated:
-        raise FormulaError(
-            f"Two coefficients would be named {listing(repeated)}. Rename the column."
-        )
+    _check_names(columns)
+    _warn_of_missing_margins(terms, variables, frame.notes)
+    values = _multiply(columns, inputs, (frame.sample.rows,))
+    aliases = find_aliases(columns, values, variables, inputs, frame.notes)
+    if aliases is not None:
+        columns = tuple(column for column in columns if column not in aliases.columns)
+        values = _multiply(columns, inputs, (frame.sample.rows,))
     return Matrix(
-        values=_multiply(columns, inputs, (frame.sample.rows,)),
-        names=names,
+        values=values,
+        names=tuple(column.name for column in columns),
         factors=tuple(column.term for column in columns),
         terms=terms,
         variables=variables,
         inputs=inputs,
         columns=columns,
+        aliases=aliases,
     )
 
 
@@ -95,6 +114,32 @@ def _multiply(
     for k, column in enumerate(columns):
         column.fill(values[..., k, :], inputs)
     return values.swapaxes(-1, -2)
+
+
+def _check_names(columns: Sequence[CodedColumn]) -> None:
+    copies = Counter(column.name for column in columns)
+    if repeated := [name for name, n in copies.items() if n > 1]:
+        raise FormulaError(
+            f"Two coefficients would be named {listing(repeated)}. Rename the column."
+        )
+
+
+def _warn_of_missing_margins(
+    terms: Terms, variables: Mapping[Expression, Variable], notes: Notes
+) -> None:
+    """R takes ``x:z`` to hold ``x``, and so leaves ``x:g`` without its first level."""
+    for k, term in enumerate(terms.products):
+        for factor in (e for e in term if variables[e].kind in ("factor", "boolean")):
+            margin = {*term} - {factor}
+            holds_margin = margin and any(margin <= {*t} for t in terms.products[:k])
+            others = [other for other in terms.with_intercept if other != term]
+            if holds_margin and not is_spanned(margin, others, variables):
+                notes.warn(
+                    f"'{':'.join(e.label for e in term)}' has columns for every level of "
+                    f"'{factor.label}'. R may leave out the first level's, so its fit can "
+                    f"differ. Add '{':'.join(e.label for e in term if e != factor)}' to "
+                    "the formula, and the two agree."
+                )
 
 
 def _check_levels(variable: Variable) -> None:

@@ -14,8 +14,9 @@ from calme._core.design.frame import Frame
 from calme._core.design.sample import Sample
 from calme._core.errors import CalmeError, DataError, FormulaError
 from calme._core.formula import formulaic_adapter
+from calme._core.formula.arguments import MarkedFactor
+from calme._core.formula.bases import CentredBasis
 from calme._core.formula.expressions import Expression
-from calme._core.formula.functions import MarkedFactor
 from calme._core.messages import listing
 
 
@@ -29,12 +30,13 @@ class Variable:
 
     expression: Expression
     kind: str
-    state: dict[str, Any]
+    state: dict[Any, Any]
     levels: tuple[Any, ...] = ()  #: of a factor; for a basis, its columns' names
     contrasts: Any = None
     #: The fitted rows, if a row's value depends on the others in a way not remembered.
     tied_to: Sample | None = None
     sums_to_one: bool = False  #: of a basis: its columns do, as a factor's would
+    origin: Array | None = None  #: of ``ns``: (columns,) its values at the lower bound
 
     @property
     def spans_intercept(self) -> bool:
@@ -74,7 +76,7 @@ class Variable:
 
 def learn(expression: Expression, frame: Frame) -> tuple[Variable, Array]:
     """Evaluate on the data being fitted. The values are in model order."""
-    state: dict[str, Any] = {}
+    state: dict[Any, Any] = {}
     expression = frame.pin_labels(expression)
     result = frame.evaluate(expression, state)
     variable, values = _interpret(result, expression, state, frame)
@@ -124,7 +126,7 @@ def require_numbers(variable: Variable, values: Array, role: str) -> Array:
 
 
 def _interpret(
-    result: Any, expression: Expression, state: dict[str, Any], frame: Frame
+    result: Any, expression: Expression, state: dict[Any, Any], frame: Frame
 ) -> tuple[Variable, Array]:
     label = expression.label
     if isinstance(result, MarkedFactor):
@@ -146,7 +148,10 @@ def _interpret(
             _finite(_series(c, label, frame), label, frame) for c in basis.values()
         ]
         whole = len(columns) > 1 and np.allclose(sum(columns), 1, rtol=0, atol=1e-10)
-        variable = Variable(expression, "basis", state, tuple(basis), sums_to_one=whole)
+        origin = result.origin if isinstance(result, CentredBasis) else None
+        variable = Variable(
+            expression, "basis", state, tuple(basis), sums_to_one=whole, origin=origin
+        )
         return variable, np.column_stack(columns)
     column = as_variable(_series(result, label, frame))
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -196,6 +201,12 @@ def _level_positions(
     known = {id_text(level): position for position, level in enumerate(levels)}
     lookup = np.array([*(known.get(str(c), -1) for c in labels.cat.categories), -1])
     positions = lookup[labels.cat.codes.to_numpy()][frame.sample.order]
+    if labels.hasnans:
+        first = int(np.argmax(labels.isna().to_numpy()[frame.sample.order]))
+        raise DataError(
+            f"'{label}' is undefined in {frame.sample.describe(first)}. Correct or "
+            "remove that row, or give the factor a level for it."
+        )
     if (positions < 0).any():
         first = int(np.argmax(positions < 0))
         raise DataError(

@@ -1,35 +1,20 @@
 """All that calme assumes of formulaic. No other module imports it.
 
-formulaic supplies the algebra of terms, the coding of factors and its stateful
+formulaic supplies the coding of factors and its stateful
 transforms. It sees only plain names and clean values.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import FactorValues, Formula, ModelSpec
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Factor, Term
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS, encode_contrasts
-from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from calme._core.arrays import Array
-
-#: What `operations` and `expand` raise for terms that cannot be read.
-UNREADABLE = (FormulaicError, ValueError, TypeError, StopIteration, RecursionError)
-
-
-@dataclass(frozen=True, eq=False)
-class Operation:
-    """A node of parsed terms: an operator and its operands, or a leaf with none."""
-
-    symbol: str
-    operands: list["Operation"]
 
 
 def transforms() -> dict[str, Any]:
@@ -37,14 +22,9 @@ def transforms() -> dict[str, Any]:
     return dict(TRANSFORMS)
 
 
-def stateful(function: Callable[..., Any]) -> Any:
-    """Make `evaluate` pass ``function`` a ``_state`` that lasts from fit to prediction."""
-    return stateful_transform(function)
-
-
-def evaluate(source: str, names: Mapping[str, Any], state: dict[str, Any]) -> Any:
-    """Run Python ``source``. Stateful transforms learn ``state``, or replay it."""
-    return stateful_eval(source, names, None, state, None)
+def is_stateful(function: Callable[..., Any]) -> bool:
+    """Whether ``function`` takes a ``_state`` that lasts from fit to prediction."""
+    return getattr(function, "__is_stateful_transform__", False) is True
 
 
 def unwrap(result: Any) -> tuple[Any, Sequence[Any] | None]:
@@ -52,27 +32,6 @@ def unwrap(result: Any) -> tuple[Any, Sequence[Any] | None]:
     if isinstance(result, FactorValues):
         return result.__wrapped__, result.__formulaic_metadata__.column_names
     return result, None
-
-
-def operations(terms: str) -> list[Operation]:
-    """The parse tree of ``terms``, unexpanded, with each node before its operands."""
-    pending: list[tuple[Any, list[Operation]]] = [
-        (DefaultFormulaParser().get_ast(terms), [])
-    ]
-    nodes = []
-    for node, siblings in pending:
-        is_operator = isinstance(node, ASTNode)
-        nodes.append(Operation(node.operator.symbol if is_operator else str(node), []))
-        siblings.append(nodes[-1])
-        if is_operator:
-            pending.extend((operand, nodes[-1].operands) for operand in node.args)
-    return nodes
-
-
-def expand(terms: str) -> list[tuple[str, ...]]:
-    """The products in ``terms``, by degree. The intercept is the empty one."""
-    expanded: Any = Formula(terms)
-    return [tuple(f.expr for f in term.factors if f.expr != "1") for term in expanded]
 
 
 def contrast_columns(

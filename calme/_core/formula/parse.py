@@ -7,6 +7,7 @@ from calme._core.errors import FormulaError
 from calme._core.formula.tokens import call_parts, closing, normalise, split, tokenize
 
 _BARS = ("|", "||")
+_CROSSINGS = ("*", "/", "^", "**", "%in%")
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,8 @@ class RandomPart:
     terms: str
     group: str
     diagonal: bool
+    #: As written, if it was several parts. Then each term must have one column.
+    joined: str | None = None
 
     def __str__(self) -> str:
         return f"~ {self.terms} {'||' if self.diagonal else '|'} {self.group}"
@@ -67,14 +70,8 @@ def parse_formula(formula: str, random: str | None = None) -> Formula:
     random_parts += [_trailing_part(piece) for piece in trailing]
     if random is not None:
         random_parts.append(normalise(random, "random="))
-    if len(random_parts) > 1:
-        raise FormulaError(
-            f"The model has {len(random_parts)} random parts, and calme fits one, with "
-            "one grouping factor: nested or crossed factors are not supported. For "
-            "uncorrelated effects of one factor, write (x || id)."
-        )
-    random_part = _parse_random(random_parts[0]) if random_parts else None
-    return Formula(sides[0], fixed, confounder, random_part)
+    parts = [part for text in random_parts for part in _parse_random(text)]
+    return Formula(sides[0], fixed, confounder, _join(parts) if parts else None)
 
 
 def _take_confounder(right_side: str, text: str) -> tuple[str, str | None]:
@@ -131,19 +128,71 @@ def _trailing_part(piece: str) -> str:
     return match.group(2)
 
 
-def _parse_random(text: str) -> RandomPart:
+def _parse_random(text: str) -> list[RandomPart]:
     text = text.strip().removeprefix("~").strip()
-    pieces = split(text[1:-1] if _is_random_term(text) else text, *_BARS)
-    several = sum(map(_is_random_term, split(text, "+"))) > 1
-    if several or (len(pieces) == 3 and len(split(pieces[2], "/", ":", "+", "*")) > 1):
-        raise FormulaError(
-            f"The random part '{text}' has more than one grouping factor. calme fits "
-            "one: nested or crossed factors are not supported. Keep the factor that "
-            "identifies subjects, and enter the other as a fixed factor."
-        )
+    bracketed = split(text, "+")[::2]
+    if all(map(_is_random_term, bracketed)):
+        return [part for term in bracketed for part in _parse_random(term[1:-1])]
+    pieces = split(text, *_BARS)
     if len(pieces) != 3 or not all(pieces):
         raise FormulaError(
             f"The random part '{text}' must name its terms, a bar and the subject "
             "column, as in '~ 1 | id' or '~ x | id'."
         )
-    return RandomPart(pieces[0], pieces[2], diagonal=pieces[1] == "||")
+    if len(split(pieces[2], "/", "+", "*", "%in%")) > 1:
+        raise _several_factors(text)
+    return [RandomPart(pieces[0], pieces[2], diagonal=pieces[1] == "||")]
+
+
+def _several_factors(text: str) -> FormulaError:
+    return FormulaError(
+        f"The random part '{text}' has more than one grouping factor. calme fits one: "
+        "nested or crossed factors are not supported. Keep the factor that identifies "
+        "subjects, as in (1 | site:patient), and enter the other as a fixed factor."
+    )
+
+
+def _join(parts: list[RandomPart]) -> RandomPart:
+    """lme4's ``(1 | id) + (0 + t | id)`` is ``(1 + t || id)``."""
+    if len(parts) == 1:
+        return parts[0]
+    text = " + ".join(f"({str(part)[2:]})" for part in parts)
+    groups = {frozenset(p.strip("`") for p in split(r.group, ":")[::2]) for r in parts}
+    if len(groups) > 1:
+        raise _several_factors(text)
+    effects = [_effects(part.terms) for part in parts]
+    joined = [effect for own in effects for effect in own]
+    if len(set(joined)) < len(joined):
+        raise FormulaError(
+            f"'{text}' gives subjects one effect twice. Each part has an intercept "
+            "unless it starts with 0, as in (1 | id) + (0 + t | id)."
+        )
+    alone = [own for p, own in zip(parts, effects, strict=True) if not p.diagonal]
+    if any(len(own) != 1 or len(split(own[0], *_CROSSINGS)) > 1 for own in alone):
+        raise partly_correlated(text)
+    terms = ["1" if "1" in joined else "0", *(e for e in joined if e != "1")]
+    return RandomPart(" + ".join(terms), parts[0].group, diagonal=True, joined=text)
+
+
+def _effects(terms: str) -> list[str]:
+    """The terms of a sum, with its intercept as ``1``."""
+    pieces, intercept, effects = ["+", *split(terms, "+", "-")], True, []
+    for sign, term in zip(pieces[::2], pieces[1::2], strict=True):
+        if term in ("0", "1"):
+            intercept = (term == "1") == (sign == "+")
+        elif sign == "-" or term.startswith("(") or term == ".":
+            raise FormulaError(
+                f"'{terms}' is one of several random parts, so it must list its terms "
+                "plainly, as in (1 | id) + (0 + t | id)."
+            )
+        elif term:
+            effects.append(term)
+    return ["1"] * intercept + effects
+
+
+def partly_correlated(text: str) -> FormulaError:
+    """The error for random parts of which one has several columns."""
+    return FormulaError(
+        f"'{text}' would correlate some of a subject's effects and not others. calme "
+        "correlates all of them, as in (t + x | id), or none, as in (t + x || id)."
+    )

@@ -1,7 +1,7 @@
 """Cut a formula into tokens, keeping track of brackets.
 
 formulaic's own tokenizer treats a call as one opaque token. R's habits (dotted names,
-``^``) live inside calls, so those are read here and formulaic gets the term algebra.
+``^``) live inside calls, so those must be read too.
 """
 
 import re
@@ -18,7 +18,7 @@ _TOKEN = re.compile(
       | (?P<name>[\w.]+)
       | (?P<open>[(\[{])
       | (?P<close>[)\]}])
-      | (?P<operator>%in%|%%|\*\*|//|\|\||&&|[<>=!]=|[-+*/:^~|&<>=!,%])
+      | (?P<operator>%in%|%%|%/%|\*\*|//|\|\||&&|[<>=!]=|[-+*/:^~|&<>=!,%])
       | (?P<other>\S)""",
     re.VERBOSE,
 )
@@ -59,9 +59,13 @@ def tokenize(text: str) -> list[Token]:
         kind, word = str(match.lastgroup), match.group()
         if kind == "other":
             cause = "an unclosed quote" if word in "`'\"" else "a stray character"
+            cure = (
+                "Name a column by itself: x, not data$x."
+                if word == "$"
+                else "Put a column name with unusual characters between back-ticks."
+            )
             raise FormulaError(
-                f"'{text}' has {cause}, {word!r}, at position {match.start() + 1}. "
-                "Put a column name with unusual characters between back-ticks."
+                f"'{text}' has {cause}, {word!r}, at position {match.start() + 1}. {cure}"
             )
         if kind == "close" and (not awaited or awaited.pop() != word):
             raise FormulaError(

@@ -239,10 +239,19 @@ def test_any_table_and_column_types(model, clean, kind):
     )
 
 
-def test_an_empty_cell_names_the_aliased_column(model):
+def test_an_empty_cell_loses_its_column_and_cannot_be_predicted(model):
     site = np.where(DATA["id"] % 4 == 0, "north", "south")  # no one treated is north
-    with pytest.raises(calme.DataError, match=r"'arm\[T.treated\]:site\[T.south\]'"):
-        model.fit(DATA.assign(site=site), arm="arm * site")
+    data = DATA.assign(site=site)
+    with pytest.warns(calme.CalmeWarning, match="'arm = treated, site = north'"):
+        fit = model.fit(data, arm="arm * site")
+    additive = model.fit(data, arm="arm + site")
+    np.testing.assert_allclose(fit.params, additive.params, rtol=1e-6)
+    north = data.assign(site="north")
+    predicted, expected = fit.predict(north), additive.predict(north)
+    is_treated = (data["arm"] == "treated")[predicted.index].to_numpy()
+    if model.name == "joint_glm":  # one prediction for each subject
+        is_treated = data.groupby("id")["arm"].first()[predicted.index] == "treated"
+    np.testing.assert_allclose(predicted, expected.mask(is_treated), rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,76 @@
+"""Random formulas give the rank, fit and predictions of R's ``lm``, or a listed refusal.
+
+The suite runs every tenth. ``CALME_ALL_FORMULAS=1`` runs them all.
+"""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import calme
+
+ROOT = Path(__file__).parents[3]
+CASES = pd.read_csv(
+    ROOT / "tests/reference/formulas_generated.tsv", sep="\t", keep_default_na=False
+)[:: 1 if os.environ.get("CALME_ALL_FORMULAS") else 10]
+TABLE = pd.read_csv(ROOT / "tests/reference/formulas_table.csv").astype(
+    {
+        "a1c": "float32",
+        "dose (mg)": "Float32",
+        "k": "int8",
+        "n": "Int64",
+        "m": "boolean",
+        "h": pd.CategoricalDtype(["q", "unused", "p"]),
+        "o": pd.CategoricalDtype(["none", "low", "mid", "high"], ordered=True),
+    }
+)
+FITTED, NEW = TABLE[:-3], TABLE[-3:].astype({"h": object, "o": object})
+
+#: The words of each refusal, and when it is due.
+REFUSALS = {
+    "collinear (aliased) columns": lambda case: case.aliased,
+    "has no terms": lambda case: case.rank == 0,
+    "For a power, write": lambda case: "k^2" in case.formula,
+    "no term left in it": lambda case: " - " in case.formula,
+}
+
+
+def numbers(text):
+    return np.array(text.split(), dtype=float)
+
+
+def check(case):
+    """The case's outcome, in a word. A wrong one fails."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", calme.CalmeWarning)
+            fit = calme.lm(case.formula, FITTED)
+            predicted = fit.predict(NEW) if case.new else None
+    except calme.CalmeError as error:
+        for words, is_due in REFUSALS.items():
+            if words in str(error) and is_due(case):
+                return words
+        raise
+    rank_and_rss = len(fit.params), (fit.resid**2).sum()
+    if case.every_level:
+        assert any("R may leave out" in note for note in fit.notes)
+        assert_allclose(rank_and_rss, numbers(case.every_level), rtol=1e-8)
+        return "warned"
+    assert_allclose(rank_and_rss, [case.rank, case.rss], rtol=1e-8)
+    assert_allclose(fit.fittedvalues[:5], numbers(case.fitted), rtol=1e-6, atol=1e-7)
+    if case.new:
+        known = predicted.notna() if case.aliased else np.ones(3, dtype=bool)
+        assert_allclose(
+            predicted[known], numbers(case.new)[known], rtol=1e-6, atol=1e-7
+        )
+    return "same"
+
+
+@pytest.mark.parametrize("case", list(CASES.itertuples()), ids=lambda case: case.Index)
+def test_a_random_formula_means_what_it_does_in_r(case):
+    check(case)
