@@ -16,8 +16,11 @@ from calme._core import options as _options
 from calme._core.data.read_table import read_for_model
 from calme._core.errors import CalmeError, CalmeWarning, DataError
 from calme._core.messages import listing, suggestion
+from calme._core.report import sections
+from calme._core.results.ratios import no_ratios
 
 _BAD_INPUT, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
+_RECORDS = {"csv": records.as_csv, "json": records.as_json}
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -44,6 +47,11 @@ def main(arguments: list[str] | None = None) -> int:
 def _run(options: dict[str, Any]) -> None:
     formula, form = options.pop("formula"), options.pop("format")
     figure = options.pop("plot", None)
+    anova, ratios = options.pop("anova", False), options.pop("exponentiate", False)
+    if anova and ratios and form in _RECORDS:
+        raise _flags.UsageError(
+            f"--format {form} holds one table. Choose --anova or --exponentiate."
+        )
     if figure is not None:
         _check_figure_path(Path(figure))
     reading = {
@@ -57,15 +65,20 @@ def _run(options: dict[str, Any]) -> None:
     fit = calme.fit(formula, data, **options)
     if figure is not None:
         _save_figure(fit, figure)
-    _write(_formatted(fit, form), as_file=form != "text")
+    _write(_formatted(fit, form, anova, ratios), as_file=form != "text")
 
 
-def _formatted(fit: Any, form: str) -> str:
-    if form == "csv":
-        return records.as_csv(fit.tidy())
-    if form == "json":
-        return records.as_json(fit.tidy())
-    summary = fit.summary()
+def _formatted(fit: Any, form: str, anova: bool, ratios: bool) -> str:
+    if ratios and fit._ratio is None:
+        raise no_ratios("--exponentiate")
+    if form in _RECORDS:
+        if anova:
+            return _RECORDS[form](fit.anova().reset_index())
+        return _RECORDS[form](fit.tidy(exponentiate=True) if ratios else fit.tidy())
+    tables = [sections.tests_table(fit.anova())] if anova else []
+    if ratios and not fit._ratio_sections():
+        tables.insert(0, sections.ratio_table(fit._ratio, fit.tidy(), None))
+    summary = fit.summary()._with_tables(tables)
     if form == "html":  # a fragment cannot declare its encoding
         return str(summary.as_html().encode("ascii", "xmlcharrefreplace"), "ascii")
     return str(summary if form == "text" else getattr(summary, f"as_{form}")())

@@ -1,26 +1,37 @@
-"""What every model function does first."""
+"""What every model function does first, and last."""
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, ParamSpec, TypeVar
 
 import pandas as pd
 
 from calme._core import options as _options
 from calme._core.data.tables import Data, as_table
 from calme._core.errors import CalmeError
+from calme._core.formula.expressions import Borrowed
 from calme._core.formula.scope import Scope
 from calme._core.inference.bootstrap import Resampling
 from calme._core.messages import Notes, listing, suggestion
+from calme._core.results.call import BORROWED, Call, Remembering, snapshot
+from calme._core.results.fit import Fit
 
 Parameters = ParamSpec("Parameters")
-Result = TypeVar("Result")
+Result = TypeVar("Result", bound=Fit)
+
+#: The arguments that hold a table.
+_TABLES = ("data", "long_data")
 
 
 def model(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Make an unknown or missing option a `CalmeError` that names it."""
-    parameters = inspect.signature(function).parameters
+    """Refuse an unknown or missing option by name; then fit, and finish the fit.
+
+    To finish it is to record the call for ``update()``, and to check its influences.
+    """
+    signature = inspect.signature(function)
+    parameters = signature.parameters
     options = [name for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
     required = [
         name for name in options if parameters[name].default is inspect.Parameter.empty
@@ -38,15 +49,45 @@ def model(function: Callable[Parameters, Result]) -> Callable[Parameters, Result
         for name in required:
             if kwargs.get(name) is None:
                 raise CalmeError(f"calme.{function.__name__} needs {name}=.")
-        return function(*args, **kwargs)
+        given = signature.bind(*args, **kwargs).arguments
+        arguments = {name: _own(name, value) for name, value in given.items()}
+        borrowed = BORROWED.get() or Borrowed()
+        token = BORROWED.set(borrowed)
+        try:
+            fit = function(**arguments)  # type: ignore[call-arg]
+        finally:
+            BORROWED.reset(token)
+        return fit._finished(Call(checked, arguments, borrowed))
 
     return checked
+
+
+def dispatcher(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Have ``update()`` come back to this function, to choose the model afresh."""
+
+    @functools.wraps(function)
+    def dispatched(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        fit = function(*args, **kwargs)
+        assert fit._call is not None
+        return replace(fit, _call=replace(fit._call, function=dispatched))
+
+    return dispatched
+
+
+def _own(name: str, value: Any) -> Any:
+    """An argument that the fit can keep: a file is read now, and a table is copied."""
+    if name in _TABLES and value is not None:
+        value = as_table(value)
+    return list(value) if isinstance(value, Iterator) else snapshot(value)
 
 
 def open_data(data: Data) -> tuple[pd.DataFrame, Scope]:
     """The table, and the scope that resolves names in it and collects the notes."""
     table = as_table(data)
-    return table, Scope(table.columns, Notes())
+    scope = Scope(table.columns, Notes())
+    if (borrowed := BORROWED.get()) is not None:
+        scope.caller = Remembering(scope.caller, borrowed)
+    return table, scope
 
 
 def resampling(

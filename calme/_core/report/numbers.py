@@ -47,11 +47,21 @@ def statistic(value: float) -> str:
     return f"{value:z.2f}" if abs(value) < 1e5 else f"{value:.1e}"
 
 
-def ratio(log: float) -> str:
-    """The ratio that has this logarithm."""
-    if abs(log) > 230:
-        return ">1e+99" if log > 0 else "<1e-99"
-    return number(math.exp(log))
+def ratios(estimate: float, low: float, high: float, *others: float) -> list[str]:
+    """Ratios to three digits, or to as many as show two digits of their interval."""
+    digits = 3
+    if 0 < high - low < estimate < math.inf:
+        digits = min(max(digits, _magnitude(estimate) - _magnitude(high - low) + 2), 8)
+    if 0 < high / 2 < low:  # a narrow interval is rounded to one place
+        return alike(estimate, low, high, *others, scale=estimate, digits=digits)
+    return [
+        ">1e+99"
+        if value > 1e99
+        else "<1e-99"
+        if value < 1e-99
+        else number(value, digits)
+        for value in (estimate, low, high, *others)
+    ]
 
 
 def degrees(df: float) -> str:

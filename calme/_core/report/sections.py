@@ -44,8 +44,24 @@ def ratio_table(name: str, tidy: pd.DataFrame, beside: pd.Series | None) -> Tabl
     header = ["", name, "2.5%", "97.5%"]
     if beside is not None:
         logs, header = logs.assign(beside=beside), [*header, str(beside.name)]
-    rows = [[term, *map(numbers.ratio, values)] for term, values in logs.iterrows()]
+    ratios = np.exp(logs.clip(-700, 700))
+    rows = [[term, *numbers.ratios(*values)] for term, values in ratios.iterrows()]
     return Table(f"{name}s, per unit of each term", header, rows)
+
+
+def tests_table(anova: pd.DataFrame) -> Table:
+    """The tests of whole terms, from `anova`."""
+    is_f = np.isfinite(anova["df_denominator"])
+    has_f = bool(is_f.any())
+    rows = [
+        [str(row.Index), numbers.statistic(row.statistic), numbers.degrees(row.df)]
+        + [numbers.degrees(row.df_denominator)] * has_f
+        + [numbers.p_value(row.p_value)]
+        for row in anova.itertuples()
+    ]
+    name = "F" if is_f.all() else "F or chi-squared" if has_f else "Chi-squared"
+    header = ["", name, "df", *["Denominator df"] * has_f, "p"]
+    return Table("Tests of whole terms (Wald, type III)", header, rows)
 
 
 def variance_table(

@@ -1,9 +1,10 @@
 """The object that ``summary()`` and ``compare()`` return."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from calme._core.report import markup, text
-from calme._core.report.table import Document
+from calme._core.report.table import Document, Table
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +37,10 @@ class Summary:
     def as_latex(self) -> str:
         """A LaTeX fragment that needs no packages."""
         return markup.latex(self._document)
+
+    def _with_tables(self, tables: Sequence[Table]) -> "Summary":
+        document = self._document
+        return Summary(replace(document, tables=[*document.tables, *tables]))
 
     def __repr__(self) -> str:
         return text.render(self._document.escaped(text.printable))

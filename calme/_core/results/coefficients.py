@@ -12,10 +12,13 @@ from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.design.matrices import Matrix
 from calme._core.errors import CalmeError
-from calme._core.inference.wald import WaldTest, wald_test
+from calme._core.inference.wald import Degrees, WaldTest, contrast_test, wald_test
 from calme._core.report import sections
 from calme._core.report.table import Table
+from calme._core.results import influence as _influence
 from calme._core.results.fit import Fit
+from calme._core.results.ratios import GEOMETRIC, exponentiated, no_ratios
+from calme._core.results.term_tests import anova_frame, term_contrasts
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,11 @@ class Coefficients:
     df: float | None = None  #: the same for every contrast
     #: In place of ``df``: from (k, p) contrasts to each one's degrees of freedom, (k,).
     contrast_df: Callable[[Array], Array] | None = None
+
+    @property
+    def test_df(self) -> Degrees:
+        """The denominator's degrees of freedom, as a Wald test takes them."""
+        return self.contrast_df or self.df
 
     def degrees(self, contrasts: Array | None = None) -> Array:
         """The df of (k, p) contrasts, by default the coefficients; infinite for z."""
@@ -121,25 +129,88 @@ class CoefficientFit(Fit):
     def wald_test(self, hypothesis: str | list[str]) -> WaldTest:
         """Test linear hypotheses jointly, as in ``"a = b"`` or ``"a = 0, b = 0"``."""
         c = self._coefficients
-        return wald_test(hypothesis, c.names, c.estimate, c.covariance, c.df)
+        return wald_test(hypothesis, c.names, c.estimate, c.covariance, c.test_df)
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients, one to a row, with their tests and intervals."""
+    def anova(self) -> pd.DataFrame:
+        """Test each term as a whole, given all the others (type III).
+
+        A factor's levels are compared with the factors that it interacts with averaged
+        equally, and the covariates that it interacts with at 0. The coding of factors
+        makes no difference.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: the Wald ``statistic``, ``df``, ``df_denominator`` and ``p_value``.
+            The statistic is F, or chi-squared where ``df_denominator`` is infinite.
+
+        References
+        ----------
+        Kuznetsova, Brockhoff and Christensen (2017). lmerTest package: tests in linear
+        mixed effects models. Journal of Statistical Software 82(13).
+
+        Examples
+        --------
+        >>> import calme
+        >>> fit = calme.lme("weight ~ cu * week + (1 | id)", calme.datasets.load("dietox"))
+        >>> fit.anova()["df"].to_dict()
+        {'cu': 2, 'week': 1, 'cu:week': 2}
+        """
+        c = self._coefficients
+        tests = {
+            term: contrast_test(term, rows, c.estimate, c.covariance, c.test_df)
+            for term, rows in term_contrasts(self._fixed, c.names).items()
+        }
+        return anova_frame({**tests, **self._smooth_tests()})
+
+    def influence(self) -> pd.DataFrame:
+        """How far each subject, or without subjects each row, moves each coefficient.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Subjects or rows by terms: the estimate minus the estimate without that one,
+            in standard errors. Outside least squares it is a one-step approximation.
+
+        References
+        ----------
+        Belsley, Kuh and Welsch (1980). Regression Diagnostics. Wiley. (DFBETAS)
+
+        Examples
+        --------
+        >>> import calme
+        >>> fit = calme.lme("weight ~ week + (1 | id)", calme.datasets.load("dietox"))
+        >>> fit.influence().shape
+        (72, 2)
+        """
+        changes = self._influences()
+        if changes is None:
+            raise CalmeError(
+                "This method gives no influences. To see what a subject or a row does, "
+                "refit without it: fit.update(data=...)."
+            )
+        return _influence.table(changes, self.bse, self._sample)
+
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """The coefficients, one to a row, with their tests and intervals.
+
+        ``exponentiate=True`` gives odds, rate or hazard ratios and their intervals. The
+        tests are the same, and ``std_error`` is the ratio's, by the delta method.
+        """
+        if _options.flag("exponentiate", exponentiate):
+            if self._ratio is None:
+                raise no_ratios("exponentiate=True")
+            return exponentiated(self.tidy(alpha))
         interval = self.conf_int(alpha)
         columns = {
             "estimate": self.params,
             "std_error": self.bse,
-            "statistic": self.params / self.bse,
+            "statistic": self._statistics(),
             "p_value": self.pvalues,
             "conf_low": interval["lower"],
             "conf_high": interval["upper"],
         }
         return pd.DataFrame(columns).rename_axis("term").reset_index()
-
-    @property
-    def _ratio(self) -> str | None:
-        """What exp(β) is called, such as "Odds ratio"; None if it is no ratio."""
-        return None
 
     @property
     def _fixed(self) -> Matrix | None:
@@ -153,6 +224,17 @@ class CoefficientFit(Fit):
     def _smooth_tests(self) -> dict[str, WaldTest]:
         """Further rows of `anova`, for terms that have no coefficients in `params`."""
         return {}
+
+    def _statistics(self) -> pd.Series:
+        return self.params / self.bse
+
+    def _last_warnings(self) -> list[str]:
+        changes = self._influences()
+        return (
+            []
+            if changes is None
+            else _influence.warnings(changes, self.bse, self._sample)
+        )
 
     def _by_term(self, values: Array) -> pd.Series:
         return pd.Series(values, index=list(self._coefficients.names), copy=True)
@@ -174,9 +256,9 @@ class CoefficientFit(Fit):
     def _ratio_sections(self, beside: pd.Series | None = None) -> list[Table]:
         """The table of ratios, if there are any; ``beside`` holds other coefficients."""
         slopes = self.tidy().query("term != 'Intercept'")
-        if self._ratio is None or slopes.empty:
+        if self._ratio in (None, GEOMETRIC) or slopes.empty:
             return []
-        return [sections.ratio_table(self._ratio, slopes, beside)]
+        return [sections.ratio_table(str(self._ratio), slopes, beside)]
 
     def _bootstrap_tables(self, what: str) -> list[Table]:
         if self._draws is None:

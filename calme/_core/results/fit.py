@@ -1,25 +1,28 @@
 """What every fit has."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
 from calme._core.design.sample import Sample
+from calme._core.errors import CalmeError
 from calme._core.inference.bootstrap import Draws
-from calme._core.messages import count
+from calme._core.messages import count, warn
 from calme._core.report.summary import Summary
 from calme._core.report.table import Document, Table
 from calme._core.report.text import printable
+from calme._core.results.call import Call
 from calme._core.results.likelihood import Likelihood, UndefinedError
+from calme._core.results.maketables import MaketablesPlugin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(ABC):
+class Fit(MaketablesPlugin, ABC):
     """A fitted model. It is immutable: every table that it gives out is a new one."""
 
     _title: str
@@ -27,6 +30,9 @@ class Fit(ABC):
     _sample: Sample
     _notes: tuple[str, ...]
     _draws: Draws | None = None
+    _call: Call | None = (
+        None  #: None for a fit, such as `unadjusted`, that another made
+    )
 
     @property
     def nobs(self) -> int:
@@ -93,6 +99,36 @@ class Fit(ABC):
         facts = [("Formula", self._formula), *self._facts()]
         return Summary(Document(self._title, facts, self._tables(), self._notes))
 
+    def update(self, formula: str | None = None, **options: Any) -> Any:
+        """Fit again, with another formula or other options.
+
+        Parameters
+        ----------
+        formula
+            A dot keeps a side, as in R: ``". ~ . + age"``. A dot on the right keeps the
+            random part and the confounders too, unless the formula gives its own.
+            ``". ~ . | 0"`` removes the confounders.
+        **options
+            Options of the model, or ``data``. None restores an option's default.
+
+        Returns
+        -------
+        A new fit, by default to the data as they were when this one was made.
+
+        Examples
+        --------
+        >>> import calme
+        >>> fit = calme.lm("glu ~ bp | bmi", calme.datasets.load("diabetes"))
+        >>> fit.update(". ~ . + age", undistorted="age")
+        <Covariate-adjusted regression: glu ~ bp + age | bmi; see .summary()>
+        """
+        if self._call is None:
+            raise CalmeError(
+                "This fit is part of another, so it has no call of its own. Update that "
+                "fit, and take .unadjusted of the result."
+            )
+        return self._call.again(formula, options)
+
     def __repr__(self) -> str:
         return printable(f"<{self._title}: {self._formula}; see .summary()>")
 
@@ -104,11 +140,35 @@ class Fit(ABC):
     def _tables(self) -> list[Table]:
         """The summary's tables."""
 
+    @property
+    def _full_formula(self) -> str:
+        """The formula with its random part."""
+        return self._formula if self._call is None else self._call.formula
+
+    def _finished(self, call: Call) -> Self:
+        """The fit with its call, after the warnings that all models share."""
+        texts = self._last_warnings()
+        for text in texts:
+            warn(text)
+        return replace(self, _call=call, _notes=(*self._notes, *texts))
+
+    def _last_warnings(self) -> list[str]:
+        return []
+
+    @property
+    def _ratio(self) -> str | None:
+        """What exp(β) is called, such as "Odds ratio"; None if it is no ratio."""
+        return None
+
     def _likelihood(self) -> Likelihood | str:
         """The likelihood; or sentences that say why there is none, and what to use."""
         return (
             "This model has no likelihood. Judge its terms by the intervals of .tidy()."
         )
+
+    def _same_data(self, other: "Fit") -> bool:
+        """Whether the data outside the design, such as a marker's, are a larger fit's."""
+        return True
 
     def _checked_likelihood(self) -> Likelihood:
         likelihood = self._likelihood()
