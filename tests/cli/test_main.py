@@ -85,8 +85,8 @@ def test_help_has_a_working_example_of_each_model(run, capsys):
     lines = capsys.readouterr().out.partition("examples:")[2].strip().splitlines()
     assert [line.split()[-1] for line in lines[::2]] == [f"({m})" for m in MODELS]
     results = [run(*shlex.split(line)[1:], "--n-boot", 20) for line in lines[1::2]]
-    assert [(status, err) for status, _, err in results] == [(0, "")] * 5
-    assert len({out.splitlines()[0] for _, out, _ in results}) == 5
+    assert [(status, err) for status, _, err in results] == [(0, "")] * len(MODELS)
+    assert len({out.splitlines()[0] for _, out, _ in results}) == len(MODELS)
 
 
 def test_reader_flags_serve_both_files(run, tmp_path):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from calme._core.arrays import Array
 from calme._core.design.frame import Frame, prediction_frame
+from calme._core.design.matrices import Matrix
 from calme._core.errors import CalmeError
 from calme._core.formula.expressions import Expression
 from calme._core.formula.limits import MAX_CELLS
@@ -34,22 +35,43 @@ class ReferenceGrid:
         codes = self._product(self.shown)
         return pd.DataFrame({name: self._values(name, codes) for name in self.shown})
 
-    def rows(self) -> tuple[Array, Array]:
-        """Each mean's (means, coefficients) row, and its (means,) offset.
+    def means(self) -> Array:
+        """A row for each mean: its fixed columns, its curves' columns and its offset.
 
         A column is averaged only over the axes that it depends on, so that a model
         with many factors never needs all their combinations.
         """
-        design, width = self.predictor.design, len(self.predictor.coefficients.names)
-        terms = [*design.fixed.factors[design.fixed_columns]]
-        terms += [tuple(self.predictor.smooth_variables)] * (width - len(terms))
-        terms.append(design.offsets)
-        hidden = [self._hidden(term) for term in terms]
-        rows = np.empty((len(self.points), len(terms)))
+        design = self.predictor.design
+        fixed = len(design.fixed.names[design.fixed_columns])
+        curves = len(self.predictor.coefficients.names) - fixed
+        hidden = [self._hidden(column.term) for column in self._complete.columns]
+        hidden += [self._hidden(self.predictor.smooth_variables)] * curves
+        hidden.append(self._hidden(design.offsets))
+        means = np.empty((len(self.points), len(hidden)))
         for names in dict.fromkeys(hidden):
             columns = [each == names for each in hidden]
-            rows[:, columns] = self._average(names)[:, columns]
-        return rows[:, :-1], rows[:, -1]
+            means[:, columns] = self._average(names)[:, columns]
+        return means
+
+    def contrasts(self, means: Array) -> tuple[Array, Array]:
+        """The coefficients' weights and the offset in `means`, or in their differences.
+
+        The weights are NaN where an empty cell keeps a row from being estimated.
+        """
+        design = self.predictor.design
+        ends = len(design.fixed.names), len(self._complete.columns), -1
+        kept, left_out, curves, offset = np.hsplit(means, ends)
+        rows = np.hstack([kept[:, design.fixed_columns], curves])
+        if design.fixed.aliases is not None:
+            rows[~design.fixed.aliases.estimable(kept, left_out)] = np.nan
+        return rows, offset[:, 0]
+
+    @cached_property
+    def _complete(self) -> Matrix:
+        """The fixed part with the columns of empty cells, which may cancel, put last."""
+        fixed = self.predictor.design.fixed
+        left_out = fixed.aliases.columns if fixed.aliases else ()
+        return replace(fixed, columns=(*fixed.columns, *left_out), aliases=None)
 
     def _hidden(self, term: Sequence[Expression]) -> tuple[str, ...]:
         """The axes of ``term`` that are averaged over."""
@@ -62,12 +84,10 @@ class ReferenceGrid:
 
     def _average(self, hidden: tuple[str, ...]) -> Array:
         codes = self._product([*self.shown, *hidden])
-        frame, replace = self._frame(codes)
-        rows = self.predictor.rows(frame, replace)
-        rows = np.column_stack([rows, self.predictor.offset(frame)])
-        rows = rows.reshape(len(self.points), -1, rows.shape[1])
-        weights = self._weights(hidden)
-        return np.einsum("mhp,h->mp", rows[:, weights > 0], weights[weights > 0])
+        frame, computed = self._frame(codes)
+        parts = self.predictor.smooth_columns(frame), self.predictor.offset(frame)
+        rows = np.column_stack([self._complete.on(frame, computed), *parts])
+        return self._weights(hidden) @ rows.reshape(len(self.points), -1, rows.shape[1])
 
     def _weights(self, hidden: tuple[str, ...]) -> Array:
         sizes = [len(self.axes[name].values) for name in hidden]
@@ -96,10 +116,10 @@ class ReferenceGrid:
     def _frame(
         self, codes: Mapping[str, Array]
     ) -> tuple[Frame, dict[Expression, Array]]:
-        table, replace = {}, {}
+        table, computed = {}, {}
         for name, axis in self.axes.items():
             if axis.factor is None:
                 table[name] = self._values(name, codes)
             else:
-                replace[axis.factor] = codes[name]
-        return prediction_frame(pd.DataFrame(table), self.predictor.variables), replace
+                computed[axis.factor] = codes[name]
+        return prediction_frame(pd.DataFrame(table), self.predictor.variables), computed

@@ -32,7 +32,7 @@ def marginal_means(
 ) -> pd.DataFrame:
     """The table of `RegressionFit.marginal_means`."""
     grid, compared, by = _grid(predictor, factors, at, weights)
-    numbers = _inference(predictor, *grid.rows(), alpha, "none", 1)
+    numbers = _inference(predictor, *grid.contrasts(grid.means()), alpha, "none", 1)
     if on_response:
         numbers = predictor.to_response(numbers)
     points = grid.points[[*compared, *by]]
@@ -59,8 +59,8 @@ def contrasts(
     families = len(grid.points) // levels
     starts = levels * np.arange(families)[:, None]
     left, right = (starts + first).ravel(), (starts + second).ravel()
-    rows, offset = grid.rows()
-    differences = rows[left] - rows[right], offset[left] - offset[right]
+    means = grid.means()
+    differences = grid.contrasts(means[left] - means[right])
     numbers = _inference(predictor, *differences, alpha, adjust, families)
     sign = " / " if as_ratios else " - "
     terms = [

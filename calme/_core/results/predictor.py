@@ -1,6 +1,6 @@
 """The population's linear predictor, as a linear function of the coefficients."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,11 +31,9 @@ class LinearPredictor:
         design = self.design
         return [*design.fixed.variables, *self.smooth_variables, *design.offsets]
 
-    def rows(
-        self, frame: Frame, replace: Mapping[Expression, Array] | None = None
-    ) -> Array:
-        """The (rows, coefficients) matrix; ``replace`` overrides some variables."""
-        fixed = self.design.fixed.on(frame, replace)[:, self.design.fixed_columns]
+    def rows(self, frame: Frame) -> Array:
+        """The (rows, coefficients) matrix; NaN for a row in an empty cell."""
+        fixed = self.design.fixed.on(frame)[:, self.design.fixed_columns]
         return np.hstack([fixed, self.smooth_columns(frame)])
 
     def offset(self, frame: Frame) -> Array:

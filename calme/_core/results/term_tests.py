@@ -10,7 +10,7 @@ These are lmerTest's: comparisons with each factor's first level.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -80,8 +80,8 @@ def _type_three(fixed: Matrix) -> dict[Term, Array]:
     levels = _factor_levels(fixed)
     inputs = _stand_in(fixed, levels)
     cells = _Cells.build(fixed, inputs, levels)
-    both = np.hstack([cells.values, fixed.at(inputs, len(cells.values))])
-    both = np.asarray(np.linalg.qr(both, mode="r"))
+    own = replace(fixed, aliases=None).at(inputs, len(cells.values))
+    both = np.asarray(np.linalg.qr(np.hstack([cells.values, own]), mode="r"))
     full = both[:, : cells.values.shape[1]]
     kept = _independent_columns(full)
     if len(kept) != len(fixed.names):  # contrasts that leave some differences out
@@ -120,16 +120,20 @@ def _stand_in(fixed: Matrix, levels: dict[Expression, int]) -> dict[Expression, 
     The hypotheses depend only on which cells there are. Standard normal covariates
     keep the algebra well conditioned, whatever the units of the real ones.
     """
-    codes = pd.DataFrame({k: fixed.inputs[e] for k, e in enumerate(levels)})
+    cell = np.zeros(len(fixed.values), dtype=np.intp)
+    for e, size in levels.items():
+        cell = pd.factorize(cell * size + fixed.inputs[e].astype(np.intp))[0]
     enough = 2 + sum(any(e not in levels for e in term) for term in fixed.factors)
-    if levels:
-        rows = np.flatnonzero(codes.groupby(list(codes)).cumcount() < enough)
-    else:
-        rows = np.zeros(enough, dtype=int)
+    rows = np.flatnonzero(pd.Series(cell).groupby(cell).cumcount() < enough)
     rng = np.random.default_rng(0)
+
+    def covariate(values: Array) -> Array:
+        """It stays 0 in a cell that has only zeros, as a placebo arm's dose."""
+        varies = np.bincount(cell, (values != 0).reshape(len(cell), -1).any(axis=1)) > 0
+        return (rng.standard_normal(values[rows].shape).T * varies[cell[rows]]).T
+
     return {
-        e: values[rows] if e in levels else rng.standard_normal(values[rows].shape)
-        for e, values in fixed.inputs.items()
+        e: v[rows] if e in levels else covariate(v) for e, v in fixed.inputs.items()
     }
 
 

@@ -40,8 +40,8 @@ def columns(line):
 @pytest.fixture(scope="module")
 def fit():
     return calme.fit(
-        "output ~ labor + urea + (1 | id) | log(size)",
-        calme.datasets.load("ricefarms"),
+        "weight ~ feed + (1 | id) | start",
+        calme.datasets.load("dietox"),
         n_boot=20,
     )
 
