@@ -18,7 +18,12 @@ def _outermost_entry() -> tuple[FrameType, int]:
 def caller_names() -> Mapping[str, Any]:
     """The variables that the user's code can see, for functions in formulas."""
     frame, _ = _outermost_entry()
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+    scopes = [dict(frame.f_locals)]
+    # A comprehension, a lambda or an inner function also sees the function around it.
+    while frame.f_back and frame.f_code in frame.f_back.f_code.co_consts:
+        frame = frame.f_back
+        scopes.append(dict(frame.f_locals))
+    return ChainMap(*scopes, frame.f_globals)
 
 
 def caller_stacklevel() -> int:

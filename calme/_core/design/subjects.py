@@ -52,9 +52,10 @@ def subject_ids(table: pd.DataFrame, group: str) -> tuple[Array, pd.Index]:
     """Each row's subject (-1 if missing), and the ids. Combined ones read ``A:1``."""
     names = id_columns(table, group)
     if not has_subjects(table, group):
+        wanted = " and ".join(f"one column '{name}'" for name in names)
         raise DataError(
-            f"The new data need one column '{' and one '.join(names)}' to predict for "
-            "subjects. Add it, or pass level='population'."
+            f"The new data need {wanted} to predict for subjects. Add what is missing, "
+            "or pass level='population'."
         )
     codes, ids = as_ids(table[names[0]])
     for name in names[1:]:

@@ -370,3 +370,24 @@ def test_every_output_keeps_names_as_text(model):
         assert (
             "<i>" not in summary.as_html() + summary.as_markdown() + summary.as_latex()
         )
+
+
+def test_a_fit_does_not_follow_later_changes_to_the_table(model):
+    arrays = {name: DATA[name].to_numpy(copy=True) for name in DATA}
+    data = pd.DataFrame(arrays, copy=False)
+    fit, expected = model.fit(data), model.fit(DATA)
+    for name in ("y", "x", "u", "end", "age", "t", "id"):
+        arrays[name][:] = arrays[name][::-1] + 1
+    data.index.name = "renamed"
+    assert data["y"].iloc[0] != DATA["y"].iloc[0]
+    pd.testing.assert_series_equal(fit.resid, expected.resid)
+    assert fit.unadjusted.summary().as_text() == expected.unadjusted.summary().as_text()
+    if hasattr(fit, "adjusted_data"):
+        pd.testing.assert_frame_equal(fit.adjusted_data(), expected.adjusted_data())
+
+
+def test_one_row_may_be_a_dict_a_series_or_a_record(clean):
+    row = DATA.iloc[7]
+    expected = clean.predict(DATA[7:8]).to_numpy()
+    for new in (row.to_dict(), row, [row.to_dict()]):
+        np.testing.assert_allclose(clean.predict(new), expected)
