@@ -94,13 +94,13 @@ def glm(
     --------
     >>> import calme
     >>> fit = calme.glm(
-    ...     "I(bmi >= 30) ~ log(mehp) + age + sex | creatinine",
+    ...     "I(bmi >= 30) ~ log(mbzp) + age + sex | creatinine",
     ...     calme.datasets.load("nhanes"),
     ...     family="binomial",
     ...     given=["age", "sex"],
     ...     survey_weights="weight",
     ... )
-    >>> print(f"{fit.params['log(mehp)']:.2f} ({fit.bse['log(mehp)']:.2f})")
+    >>> print(f"{fit.params['log(mbzp)']:.2f} ({fit.bse['log(mbzp)']:.2f})")
     -0.17 (0.07)
     """
     parsed, chosen = parse_formula(formula), read_family(family)

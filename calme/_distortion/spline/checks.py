@@ -10,8 +10,8 @@ from calme._distortion.spline import frames
 from calme._distortion.spline.fitting import LEVEL, added_columns_test
 from calme._distortion.spline.restoration import Restoration
 
-#: So large a share of rows at the lowest value suggests a detection limit.
-_AT_LIMIT = 0.1
+#: Shares of the rows at a detection limit that get a note, and a warning.
+_SOME_AT_LIMIT, _MANY_AT_LIMIT = 0.1, 0.25
 
 
 def check_restoration(
@@ -21,7 +21,7 @@ def check_restoration(
         if form_test(restoration, name) < LEVEL:
             _report_form(restoration, name, coefficients, refit, notes)
     for name in restoration.curves:
-        _note_limit(restoration, name, notes)
+        _check_limit(restoration, name, notes)
     _note_groups(restoration, notes)
 
 
@@ -100,14 +100,17 @@ def _move_by_other_form(
     return (moves.idxmax(), moves.max()) if len(moves) else None
 
 
-def _note_limit(restoration: Restoration, name: str, notes: Notes) -> None:
+def _check_limit(restoration: Restoration, name: str, notes: Notes) -> None:
     seen = restoration.problem(name).seen
-    share = np.mean(seen == seen.min())
-    if share >= _AT_LIMIT and seen.min() > 0 and (seen == seen.min()).sum() > 4:
-        notes.add(
-            f"'{name}' is at its lowest value, {seen.min():g}, in {share:.0%} of the rows, "
-            "as at a detection limit. Such values do not follow the distortion, yet are "
-            "restored as if they did."
+    lowest = seen.min()
+    share, next_share = np.mean(seen == lowest), np.mean(seen == seen[seen > lowest].min())
+    # A coarse scale has ties at every value. A limit piles them up at the lowest.
+    if lowest > 0 and share >= max(_SOME_AT_LIMIT, 4 * next_share):
+        (notes.warn if share >= _MANY_AT_LIMIT else notes.add)(
+            f"'{name}' is at its lowest value, {lowest:g}, in {share:.0%} of the rows, "
+            "as at a detection limit. Such values are restored as if they were readings, "
+            "which can bias its slope by a tenth where they are many. Impute them first, "
+            "or see whether the conclusion survives other substitutes for them."
         )
 
 
