@@ -45,6 +45,7 @@ def load(name):
 def store(name, stored):
     lines = [f"{json.dumps(key)}: {json.dumps(row)}" for key, row in stored.items()]
     text = "{\n" + ",\n".join(lines) + "\n}\n"
+    (FOLDER / "results").mkdir(exist_ok=True)
     (FOLDER / "results" / f"{name}.json").write_text(text, "utf-8")
 
 

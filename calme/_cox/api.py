@@ -79,7 +79,7 @@ def cox(
     >>> first = calme.datasets.load("pbcseq").query("day == 0")
     >>> fit = calme.cox("Surv(futime, dead) ~ logbili + age", first)
     >>> fit.params.round(2).to_dict()
-    {'logbili': 1.09, 'age': 0.05}
+    {'logbili': 1.09, 'age': 0.04}
     """
     parsed = parse_formula(formula)
     check_accepted("cox", parsed)

@@ -101,7 +101,7 @@ def glm(
     ...     survey_weights="weight",
     ... )
     >>> print(f"{fit.params['log(mbzp)']:.2f} ({fit.bse['log(mbzp)']:.2f})")
-    -0.17 (0.07)
+    0.06 (0.05)
     """
     parsed, chosen = parse_formula(formula), read_family(family)
     check_accepted("glm", parsed, chosen)

@@ -35,7 +35,9 @@ def test_fits_agree_with_r(case, table, reference):
     if "llf" in theirs:
         assert_allclose([fit.llf, fit.aic], [theirs["llf"], theirs["aic"]], rtol=1e-8)
         assert_allclose(fit.resid[:3], theirs["resid"], atol=1e-5)
-        assert_allclose(fit.proportional_hazards_test()["statistic"], theirs["zph"], rtol=1e-4)
+        assert_allclose(
+            fit.proportional_hazards_test()["statistic"], theirs["zph"], rtol=1e-4
+        )
     if "survival" in theirs:
         for new in (table[:3], None):
             survival = fit.predict(new, times=[2, 5, 10])[:3]
@@ -44,7 +46,13 @@ def test_fits_agree_with_r(case, table, reference):
 
 @pytest.mark.parametrize(
     "response",
-    ["Surv(year, dead + 1)", "Surv(year, dead == 1)", "Surv(event=dead, time=year)", "Surv(year * 1e9, dead)", "Surv(-1 + 0 * year, year, dead)"],
+    [
+        "Surv(year, dead + 1)",
+        "Surv(year, dead == 1)",
+        "Surv(event=dead, time=year)",
+        "Surv(year * 1e9, dead)",
+        "Surv(-1 + 0 * year, year, dead)",
+    ],
 )
 def test_spellings_and_units_of_the_response(table, response):
     fit = calme.cox(f"{response} ~ logbili + age", table[::-1])
@@ -68,16 +76,23 @@ def test_predictions_keep_their_rows(table):
     survival = fit.predict(new, times=[0, 5])
     assert list(survival.columns) == [0, 5]
     assert list(survival[0].fillna(-1)) == [1, -1, 1]
-    assert_allclose(fit.predict(new.drop(columns="hepato")), new[["logbili", "age"]] @ fit.params)
+    assert_allclose(
+        fit.predict(new.drop(columns="hepato")), new[["logbili", "age"]] @ fit.params
+    )
     with pytest.warns(calme.CalmeWarning, match="Follow-up ends at"):
         fit.predict(new, times=99)
 
 
 def test_the_plot_has_a_curve_for_each_stratum_or_row(table):
     fit = calme.cox(TIED + " + strata(hepato)", table)
-    assert sorted(line.get_label() for line in fit.plot().axes[0].lines) == ["hepato = 0", "hepato = 1"]
+    assert sorted(line.get_label() for line in fit.plot().axes[0].lines) == [
+        "hepato = 0",
+        "hepato = 1",
+    ]
     (line,) = fit.plot(new=table[:1]).axes[0].lines
-    assert_allclose(line.get_ydata()[3], fit.predict(table[:1], times=line.get_xdata()[3]).iloc[0])
+    assert_allclose(
+        line.get_ydata()[3], fit.predict(table[:1], times=line.get_xdata()[3]).iloc[0]
+    )
 
 
 def test_hazards_that_cross_are_a_warning():

@@ -28,7 +28,11 @@ CASES = {
     "strata": (BINARY, "binomial", {**WEIGHTED, "strata": "stratum"}),
     "clusters": (BINARY, "binomial", DESIGN),
     "survey_poisson": (RATE, "poisson", DESIGN),
-    "survey_gaussian": ("bmi ~ age + sex", "gaussian", {**WEIGHTED, "cluster": "stratum"}),
+    "survey_gaussian": (
+        "bmi ~ age + sex",
+        "gaussian",
+        {**WEIGHTED, "cluster": "stratum"},
+    ),
 }
 
 
@@ -40,7 +44,10 @@ def table():
 @pytest.mark.filterwarnings("ignore:.*varies .* times as much")
 @pytest.mark.parametrize("case", CASES)
 def test_fits_agree_with_r(case, table, reference):
-    (formula, family, options), theirs = CASES[case], reference("outcomes.json")["glm"][case]
+    (formula, family, options), theirs = (
+        CASES[case],
+        reference("outcomes.json")["glm"][case],
+    )
     fit = calme.glm(formula, table, family=family, **options)
     assert_allclose((fit.params - theirs.pop("params")) / fit.bse, 0, atol=1e-5)
     if "fitted" in theirs:
@@ -59,7 +66,10 @@ def test_the_sandwich_of_a_linear_model_is_hc3(table):
 
 def test_a_surveys_bootstrap_agrees_with_its_sandwich(table):
     two = table.assign(psu=table.psu % 2)
-    fits = [calme.glm(BINARY, two, family="binomial", **DESIGN, se=se) for se in ("sandwich", "bootstrap")]
+    fits = [
+        calme.glm(BINARY, two, family="binomial", **DESIGN, se=se)
+        for se in ("sandwich", "bootstrap")
+    ]
     # An SD from 400 replicates has an error of 3.5%. Drawing both clusters would give 0.71.
     assert_allclose(fits[1].bse / fits[0].bse, 1, atol=0.15)
     assert (fits[0].df == 15).all()
@@ -67,11 +77,20 @@ def test_a_surveys_bootstrap_agrees_with_its_sandwich(table):
 
 
 def test_counts_of_events_are_their_rows(table):
-    cells = table.groupby(["sex", "race"]).obese.agg(["sum", "size", "mean"]).reset_index()
+    cells = (
+        table.groupby(["sex", "race"]).obese.agg(["sum", "size", "mean"]).reset_index()
+    )
     fits = [
         calme.glm("obese ~ sex * race", table, family="binomial"),
-        calme.glm("cbind(sum, size - sum) ~ sex + race", cells, family="binomial", se="sandwich"),
-        calme.glm("mean ~ sex + race", cells, family="binomial", weights="size", se="sandwich"),
+        calme.glm(
+            "cbind(sum, size - sum) ~ sex + race",
+            cells,
+            family="binomial",
+            se="sandwich",
+        ),
+        calme.glm(
+            "mean ~ sex + race", cells, family="binomial", weights="size", se="sandwich"
+        ),
         calme.glm("obese ~ sex + race", table, family="binomial"),
     ]
     for fit in fits[2:]:
@@ -82,7 +101,11 @@ def test_units_and_row_order_do_not_matter(table):
     family = sm.families.Gaussian(LINKS.Log())
     fit = calme.glm("bmi ~ age + sex", table, family=family)
     other = table.assign(bmi=table.bmi * 1e-9, age=table.age * 1e7 + 2e9)[::-1]
-    assert_allclose(calme.glm("bmi ~ age + sex", other, family=family).pvalues[1:], fit.pvalues[1:], rtol=1e-5)
+    assert_allclose(
+        calme.glm("bmi ~ age + sex", other, family=family).pvalues[1:],
+        fit.pvalues[1:],
+        rtol=1e-5,
+    )
 
 
 def test_poisson_counts_give_a_negative_binomial_with_no_excess():
@@ -96,9 +119,13 @@ def test_poisson_counts_give_a_negative_binomial_with_no_excess():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        (RATE, {"family": "poisson"}, "varies .* negative_binomial"),
+        (RATE, {"family": "poisson"}, "varies .*negative_binomial"),
         (BINARY, {"family": "binomial", "weights": "weight"}, "survey_weights="),
-        ("I(bmi > 65) ~ age + sex + income", {"family": "binomial"}, "only . events for 3 slopes"),
+        (
+            "I(bmi > 65) ~ age + sex + income",
+            {"family": "binomial"},
+            "only . events for 3 slopes",
+        ),
         (BINARY, {"family": "binomial", "cluster": "psu"}, "2 degrees of freedom"),
     ],
 )
@@ -112,7 +139,11 @@ def test_warnings(table, formula, options, message):
     [
         ("obese ~ age + bmi", {}, "separation: 'bmi' predicts 'obese'"),
         ("obese ~ age + I(bmi > 60)", {}, r"separation: 'I\(bmi > 60\)'"),
-        ("count ~ age + I(mbzp < 1)", {"family": "poisson"}, r"separation: 'I\(mbzp < 1\)'"),
+        (
+            "count ~ age + I(mbzp < 1)",
+            {"family": "poisson"},
+            r"separation: 'I\(mbzp < 1\)'",
+        ),
         ("count ~ age + I(mbzp < 1)", {"family": "negative_binomial"}, "separation"),
         ("cbind(hits, hits - visits) ~ age", {}, "the total minus the events"),
         ("cbind(hits, hits) ~ age", {}, "no trials"),

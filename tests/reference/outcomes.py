@@ -21,11 +21,16 @@ def nhanes():
 def first_visits():
     table = datasets.load("pbcseq").query("day == 0")
     return table.assign(
-        year=np.ceil(table.futime / 365), w=1 + table.id % 3, centre=table.id % 20, block=table.id % 2
+        year=np.ceil(table.futime / 365),
+        w=1 + table.id % 3,
+        centre=table.id % 20,
+        block=table.id % 2,
     )
 
 
 def intervals():
     table = datasets.load("pbcseq")
     following = table.groupby("id").day.shift(-1)
-    return table.assign(died=table.dead * following.isna(), stop=following.fillna(table.futime))
+    return table.assign(
+        died=table.dead * following.isna(), stop=following.fillna(table.futime)
+    )

@@ -3,7 +3,7 @@
 It assumes that the confounders multiply (or shift) each variable by smooth curves, that
 they are measured exactly, and that the true predictors are independent of them given the
 covariates in `given=`. *Oracle* is the fit to the true variables; the other methods are
-those of `alternatives()`, and the bins and the direct method of `lm`.
+those of `alternatives()`, with model-based SEs, and the bins and the direct method of `lm`.
 """
 
 from functools import partial
@@ -166,7 +166,17 @@ TRIALS = [
         older=older(*TWO),
     ),
     *compared("Urine, Cox", partial(designs.urine, family="cox"), model(family="cox")),
-    *compared("A survey sampled by y, x and u", designs.sampled, model(**SURVEY)),
+    *compared(
+        "A survey sampled by y, x and u",
+        designs.sampled,
+        model(**SURVEY),
+        sizes=[200],
+        expect="shortfall",
+        reason="A small weighted logistic fit lies too far from zero, on the true x too.",
+    ),
+    *compared(
+        "A survey sampled by y, x and u", designs.sampled, model(**SURVEY), sizes=[1000]
+    ),
     *compared(
         "Heavy tails",
         designs.heavy_tailed,
@@ -279,6 +289,7 @@ TRIALS = [
             family="gaussian",
             logged=True,
             change=lambda t, _, share=share: designs.at_detection_limit(t, share),
+            expect="warns" if share > 0.25 else "holds",
         )
         for share in (0.08, 0.2, 0.4)
     ),
@@ -290,7 +301,8 @@ TRIALS = [
     ),
     *(
         Trial(
-            name=f"Mean zero, {'shifted' if shifted else 'scaled'}, fitted as {'additive' if additive else 'multiplicative'}",
+            name=f"Mean zero, {'shifted' if shifted else 'scaled'}, fitted as "
+            + ("additive" if additive else "multiplicative"),
             simulate=partial(designs.centred, shifted=shifted),
             fit=linear(
                 "x",

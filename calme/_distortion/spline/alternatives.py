@@ -22,17 +22,18 @@ def alternative_fits(
 ) -> dict[str, CoefficientFit]:
     """Those that can be fitted to the observed ``design``, by name.
 
-    A divisor is scaled to a mean of 1, so that every slope keeps its units. ``given`` is
-    (g, rows), for O'Brien's expected value of the confounder.
+    A divisor is scaled to a mean of 1, so that every slope keeps its units. O'Brien's
+    expected value of the confounder comes from (g, rows) ``given``; if that is only a
+    constant, from the undistorted predictors.
     """
     constant = np.ones((1, design.sample.rows))
+    if given is None or len(given) == 1:
+        given = np.vstack([constant, _undistorted_columns(design, distorted)])
     makers = {
         "None": lambda: design,
         "Divided": lambda: _divided(design, distorted, constant),
         "Covariate": lambda: _with_covariates(design),
-        "O'Brien": lambda: _divided(
-            _with_covariates(design), distorted, constant if given is None else given
-        ),
+        "O'Brien": lambda: _divided(_with_covariates(design), distorted, given),
     }
     fits = {}
     for name, make in makers.items():
@@ -41,6 +42,21 @@ def alternative_fits(
         except CalmeError:
             continue
     return fits
+
+
+def _undistorted_columns(design: Design, distorted: Distorted) -> Array:
+    """Those that a constant does not span, and that hold no confounder: (m, rows)."""
+    taken = {
+        name for e in (*distorted.expressions, *design.confounders) for name in e.names
+    }
+    columns = [
+        (column - column.mean()) / column.std()
+        for column, factors in zip(
+            design.fixed.values.T, design.fixed.factors, strict=True
+        )
+        if factors and column.std() and not any(e.names & taken for e in factors)
+    ]
+    return frames.independent_columns(np.ones((design.sample.rows, 1)), columns)
 
 
 def _with_covariates(design: Design) -> Design:

@@ -103,7 +103,10 @@ def _move_by_other_form(
 def _check_limit(restoration: Restoration, name: str, notes: Notes) -> None:
     seen = restoration.problem(name).seen
     lowest = seen.min()
-    share, next_share = np.mean(seen == lowest), np.mean(seen == seen[seen > lowest].min())
+    share, next_share = (
+        np.mean(seen == lowest),
+        np.mean(seen == seen[seen > lowest].min()),
+    )
     # A coarse scale has ties at every value. A limit piles them up at the lowest.
     if lowest > 0 and share >= max(_SOME_AT_LIMIT, 4 * next_share):
         (notes.warn if share >= _MANY_AT_LIMIT else notes.add)(

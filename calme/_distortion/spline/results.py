@@ -17,6 +17,7 @@ from calme._core.results.corrected import CorrectedFit
 from calme._distortion.distortion_test import DistortionTest
 from calme._distortion.spline import prediction, tables
 from calme._distortion.spline.alternatives import alternative_fits
+from calme._distortion.spline.flatness import flatness_tests
 from calme._distortion.spline.plots import plot_curves
 from calme._distortion.spline.restoration import Restoration
 
@@ -56,15 +57,16 @@ class RestoredFit(CorrectedFit):
         ``form_p_value``, which is small if the curve leaves a dependence behind. Printed,
         the table says whether the data point to multiplicative, additive or no distortion.
         """
-        return tables.flatness_tests(self._restoration)
+        return flatness_tests(self._restoration)
 
     def alternatives(self, **layout: Any) -> Summary:
         """This fit beside the corrections that readers know, laid out by `calme.compare`.
 
         They are none; division by the confounder; the confounder as a covariate; and
-        O'Brien's, which divides by the confounder over its value expected from ``given``,
-        and adds it as a covariate. One that cannot be fitted, as with a categorical
-        confounder, is left out. ``layout`` holds options of `calme.compare`.
+        O'Brien's, which divides by the confounder over its value expected from ``given``
+        (or else from the undistorted predictors), and adds it as a covariate. One that
+        cannot be fitted, as with a categorical confounder, is left out. ``layout`` holds
+        options of `calme.compare`.
 
         References
         ----------

@@ -1,25 +1,17 @@
-"""A restoration's curves, data and tests, as tables."""
+"""A restoration's curves and data, as tables."""
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from calme._core.arrays import Array
 from calme._core.errors import CalmeError
 from calme._core.formula.expressions import Expression
-from calme._core.inference.sandwich import design_df, design_sandwich
-from calme._core.messages import listing
-from calme._core.report import numbers
-from calme._distortion.distortion_test import DistortionTest
 from calme._distortion.spline import frames
 from calme._distortion.spline.basis import Axis
-from calme._distortion.spline.checks import form_test, has_other_form
-from calme._distortion.spline.fitting import LEVEL
 from calme._distortion.spline.restoration import Restoration
 
 _GRID = 101
 _MOST_ROWS = 1000
-_TEST_LEVEL = 0.05
 
 
 def curve_tables(restoration: Restoration) -> dict[str, pd.DataFrame]:
@@ -130,69 +122,3 @@ def data_table(restoration: Restoration) -> pd.DataFrame:
                     matrix.inputs[expression]
                 ).array
     return pd.DataFrame(columns, index=sample.index[sample.used], copy=True)
-
-
-def flatness_tests(restoration: Restoration) -> DistortionTest:
-    """A Wald test, for each distorted variable, that its curve is flat."""
-    curves = restoration.fitted_curves
-    table = DistortionTest(
-        [
-            [*_flatness(restoration, name), form_test(restoration, name)]
-            for name in curves
-        ],
-        index=[restoration.label(name) for name in curves],
-        columns=["statistic", "p_value", "form_p_value"],
-    )
-    confounders = listing(
-        (axis.variable.label for axis in restoration.basis.axes), "or"
-    )
-    first = int(table["p_value"].argmin())
-    name, p_value = (
-        list(curves)[first],
-        min(table["p_value"].iloc[first] * len(curves), 1),
-    )
-    shown = numbers.p_value(p_value)
-    evidence = f"p < {shown[1:]}" if shown.startswith("<") else f"p = {shown}"
-    evidence += f", corrected for {len(curves)} tests" if len(curves) > 1 else ""
-    if p_value >= _TEST_LEVEL:
-        table.verdict = "none"
-        table.explanation = (
-            f"The data point to no distortion. No variable changes detectably with "
-            f"{confounders} ({evidence}). A small study can miss much."
-        )
-        return table
-    table.verdict, fit = (
-        curves[name].form.name,
-        "and the data do not contradict that form",
-    )
-    if table["form_p_value"].iloc[first] < LEVEL:
-        fit = "but neither form describes it fully"
-        if has_other_form(restoration, name):
-            other = restoration.with_other_form(name)
-            if _form_holds(other, name):
-                table.verdict = other.fitted_curves[name].form.name
-                fit = "and only that form describes it: refit with it (see additive=)"
-    table.explanation = (
-        f"The data point to {table.verdict} distortion. '{table.index[first]}' changes with "
-        f"{confounders} ({evidence}), {fit}. A real link between them would look the same."
-    )
-    return table
-
-
-def _form_holds(restoration: Restoration, name: str | None) -> bool:
-    try:
-        return form_test(restoration, name) >= LEVEL
-    except CalmeError:
-        return False
-
-
-def _flatness(restoration: Restoration, name: str | None) -> tuple[float, float]:
-    """F, with Hotelling's allowance for an estimated covariance, and its p-value."""
-    shape, design = restoration.fitted_curves[name].shape, restoration.observed
-    size, df = len(shape), design_df(design)
-    if df < size:
-        return np.nan, np.nan
-    covariance = design_sandwich(restoration.influence(name).influence[:size], design)
-    statistic = shape @ np.linalg.lstsq(covariance, shape, rcond=None)[0]
-    statistic *= (df - size + 1) / (df * size)
-    return float(statistic), special.fdtrc(size, df - size + 1, statistic)

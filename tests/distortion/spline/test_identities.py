@@ -20,13 +20,22 @@ GIVEN = {"given": ["age", "male"]}
 RELATIVE = {**GIVEN, "relative": True}
 MODELS = {
     "logistic": ("y ~ x + age + male | u", {"family": "binomial", **GIVEN}),
-    "transforms": ("y ~ log(x) * male + I(x^2) + age | u", {"family": "binomial", **RELATIVE}),
+    "transforms": (
+        "y ~ log(x) * male + I(x^2) + age | u",
+        {"family": "binomial", **RELATIVE},
+    ),
     "poisson": ("count ~ ns(x, 2) + offset(age) | u + lab", {"family": "poisson"}),
-    "cox": ("Surv(time, event) ~ x + age + strata(male) | u", {"ties": "breslow", **RELATIVE}),
+    "cox": (
+        "Surv(time, event) ~ x + age + strata(male) | u",
+        {"ties": "breslow", **RELATIVE},
+    ),
     "response": ("level ~ x + age + male | u", GIVEN),
     "relative response": ("level ~ sqrt(x) + age + male | u + v", RELATIVE),
     "both signs": ("level ~ signed * x + age + male | u", RELATIVE),
-    "additive": ("level ~ signed + age + male | u", {"additive": ["level", "signed"], **RELATIVE}),
+    "additive": (
+        "level ~ signed + age + male | u",
+        {"additive": ["level", "signed"], **RELATIVE},
+    ),
     "log response": ("log(level) ~ log(x) + offset(age) | u", {"weights": "v"}),
     "squared response": ("I(level^2) ~ 0 + x + offset(age) | lab", {}),
 }
@@ -51,35 +60,60 @@ def table():
 def outcome(design, weights):
     if design.survival is None:
         weights = weights * design.prior_weights
-        return GlmProblem.of(design.family, design.fixed.values, design.y, weights, design.offset).fit()
-    strata = np.unique(design.frame.columns[design.strata[0].columns["column"]].cat.codes.to_numpy()[design.sample.order], return_inverse=True)[1]
+        return GlmProblem.of(
+            design.family, design.fixed.values, design.y, weights, design.offset
+        ).fit()
+    strata = np.unique(
+        design.frame.columns[design.strata[0].columns["column"]].cat.codes.to_numpy()[
+            design.sample.order
+        ],
+        return_inverse=True,
+    )[1]
     x = design.fixed.values[:, 1:]
-    return CoxProblem.of(x, design.survival, strata=strata, weights=weights, efron=False).fit()
+    return CoxProblem.of(
+        x, design.survival, strata=strata, weights=weights, efron=False
+    ).fit()
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_rows_influence_is_the_derivative_in_its_log_weight(table, name):
     """The derivative comes from the bootstrap's refit, which shares no Jacobian."""
     formula, options = MODELS[name]
-    fit = calme.fit(formula, table, survey_weights="w", **options) if name == "cox" else calme.glm(formula, table, survey_weights="w", **options)
+    fit = (
+        calme.fit(formula, table, survey_weights="w", **options)
+        if name == "cox"
+        else calme.glm(formula, table, survey_weights="w", **options)
+    )
     restoration = replace(fit._restoration, leverage=False)
     design = restoration.design
     model = outcome(design, restoration.shares)
     assert_allclose(model.coefficients, fit.params)
-    ours = stacked_influence(model.scores(), restoration.dependences())[design.fixed_columns]
+    ours = stacked_influence(model.scores(), restoration.dependences())[
+        design.fixed_columns
+    ]
     rows, step = np.arange(5, len(table), 29), 1e-3
     shifts = step * np.eye(len(table))[rows]
-    up, down = (model.replicate(c, restoration.refit(c)) for c in np.exp([shifts, -shifts]))
+    up, down = (
+        model.replicate(c, restoration.refit(c)) for c in np.exp([shifts, -shifts])
+    )
     # A basis is held to its fitted range, which the two extreme rows can tell.
     tolerance = 1e-2 if name == "poisson" else 1e-5
-    assert_allclose((ours[:, rows].T - (up - down) / (2 * step)) / fit.bse.to_numpy(), 0, atol=tolerance)
+    assert_allclose(
+        (ours[:, rows].T - (up - down) / (2 * step)) / fit.bse.to_numpy(),
+        0,
+        atol=tolerance,
+    )
 
 
 def test_the_slope_on_a_log_is_that_with_the_basis_as_covariates(table):
-    fit = calme.glm("level ~ log(x) + age + male | u", table, undistorted="level", **GIVEN)
+    fit = calme.glm(
+        "level ~ log(x) + age + male | u", table, undistorted="level", **GIVEN
+    )
     v = np.log(table.u.to_numpy())
     basis = NaturalSpline.at_quantiles(v, fit._restoration.df).columns(v).T
-    columns = np.column_stack([np.log(table.x), np.ones(len(v)), table.age, table.male, basis])
+    columns = np.column_stack(
+        [np.log(table.x), np.ones(len(v)), table.age, table.male, basis]
+    )
     theirs = sm.OLS(table.level.to_numpy(), columns).fit().params[0]
     # Equal once the response loses the part of B that the covariates leave.
     rest = sm.OLS(table.level.to_numpy(), columns[:, 1:]).fit().resid
@@ -91,19 +125,26 @@ def test_the_slope_on_a_log_is_that_with_the_basis_as_covariates(table):
 def test_the_basis_is_a_natural_spline():
     spline = NaturalSpline(np.array([-1.0, 0.2, 0.5, 2.0]))
     assert_allclose(spline.columns(spline.knots), np.eye(4)[1:], atol=1e-12)
-    assert_allclose(spline.columns(np.array([-9, -1.5, -1, 2, 2.5, 9]), 2), 0, atol=1e-12)
+    assert_allclose(
+        spline.columns(np.array([-9, -1.5, -1, 2, 2.5, 9]), 2), 0, atol=1e-12
+    )
     for end in (-1, 2):
         for order in (0, 1):
             sides = spline.columns(end + np.array([-1e-9, 1e-9]), order)
             assert_allclose(sides[:, 0], sides[:, 1], atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["logistic", "cox", "response", "both signs", "additive"])
+@pytest.mark.parametrize(
+    "name", ["logistic", "cox", "response", "both signs", "additive"]
+)
 @pytest.mark.parametrize("se", ["sandwich", "bootstrap"])
 def test_units_and_row_order_do_not_matter(table, name, se):
     formula, options = MODELS[name]
     function = calme.cox if name == "cox" else calme.glm
-    units = {c: table[c] * k for c, k in {"x": 1e6, "u": 1e-4, "level": 1e5, "age": 50, "w": 1e3}.items()}
+    units = {
+        c: table[c] * k
+        for c, k in {"x": 1e6, "u": 1e-4, "level": 1e5, "age": 50, "w": 1e3}.items()
+    }
     fits = [
         function(formula, data, survey_weights="w", se=se, n_boot=10, **options)
         for data in (table, table.assign(**units).sample(frac=1, random_state=0))
@@ -122,7 +163,9 @@ def test_the_fit_is_the_ordinary_one_of_the_restored_data(table):
     assert (table.level / restored.level).mean() == pytest.approx(1)
 
 
-@pytest.mark.parametrize("response", ["log(level)", "log10(level)", "sqrt(level)", "I(level / 100)"])
+@pytest.mark.parametrize(
+    "response", ["log(level)", "log10(level)", "sqrt(level)", "I(level / 100)"]
+)
 def test_a_transformed_response_restores_its_variable(table, response):
     restored = calme.glm(f"{response} ~ x | u", table).adjusted_data()
     assert (table.level / restored.level).mean() == pytest.approx(1)
@@ -131,7 +174,13 @@ def test_a_transformed_response_restores_its_variable(table, response):
 
 
 def test_an_expression_that_is_undistorted_sees_the_observed_values(table):
-    fit = calme.glm("y ~ x + log(x) | u", table, family="binomial", undistorted="log(x)")
-    columns = pd.DataFrame({"y": table.y, "a": fit.adjusted_data().x, "b": np.log(table.x)})
-    assert_allclose(fit.params, calme.glm("y ~ a + b", columns, family="binomial").params)
+    fit = calme.glm(
+        "y ~ x + log(x) | u", table, family="binomial", undistorted="log(x)"
+    )
+    columns = pd.DataFrame(
+        {"y": table.y, "a": fit.adjusted_data().x, "b": np.log(table.x)}
+    )
+    assert_allclose(
+        fit.params, calme.glm("y ~ a + b", columns, family="binomial").params
+    )
     assert_allclose(fit.predict(table[:5]), fit.fittedvalues[:5])
