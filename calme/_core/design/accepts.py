@@ -84,8 +84,13 @@ def check_accepted(model: str, formula: Formula, family: Family = GAUSSIAN) -> N
             f"Surv(time, event), not '{formula.response}'."
         )
     if accepts.needs_random and formula.random is None:
+        bracketed = (
+            f" If '{formula.confounder}' identifies subjects, put it in brackets: "
+            f"'{formula.response} ~ {formula.fixed} + (1 | {formula.confounder})'."
+        )
         raise FormulaError(
             f"calme.{model} needs a random part, such as {accepts.needs_random}."
+            + (bracketed if len(formula.confounders) == 1 else "")
         )
     if family.name not in accepts.families:
         raise CalmeError(

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from calme._core.design.bar import warn_if_subjects
 from calme._core.design.baseline import carry_baselines, refuse_baselines
 from calme._core.design.checks import (
     check_matrix,
     check_role,
+    check_separate,
     check_subjects,
     check_varies,
     check_weights,
@@ -17,13 +19,14 @@ from calme._core.design.frame import model_frame
 from calme._core.design.matrices import build_matrix
 from calme._core.design.response import learn_response, learn_totals, read_response
 from calme._core.design.roles import Roles, read_roles
+from calme._core.design.subjects import read_group
+from calme._core.design.subjects import subject_column as subject_column
 from calme._core.design.survey import SurveyOptions, as_factor, learn_survey
 from calme._core.design.survival import learn_survival
 from calme._core.design.variables import learn_numbers
 from calme._core.errors import FormulaError
 from calme._core.families import GAUSSIAN, Family
 from calme._core.formula.expressions import Expression
-from calme._core.formula.functions import FACTOR_MAKERS
 from calme._core.formula.parse import Formula
 from calme._core.formula.scope import Scope
 from calme._core.formula.terms import Terms
@@ -51,11 +54,10 @@ def build_design(
     """
     response = read_response(formula.response, scope, family)
     confounders = _confounders(formula, scope)
-    subject = []
+    subject: list[Expression] = []
     if formula.random or group is not None:
         text = formula.random.group if formula.random else str(group)
-        subject = [subject_column(text, scope, option=not formula.random)]
-        (group,) = subject[0].names
+        group, subject = read_group(text, scope, option=not formula.random)
     weight = _named(weights, "weights=", scope)
     offsets = _named(offset, "offset=", scope)
     sampling = (survey or SurveyOptions()).bind(scope)
@@ -88,6 +90,8 @@ def build_design(
     frame = model_frame(table, needed, scope.notes, group=group)
     if formula.random and len(frame.sample.groups) == frame.sample.rows:
         refuse_baselines(table, str(group), needed)
+    for confounder in confounders:
+        warn_if_subjects(formula, confounder, frame)
     learned = {e: learn_numbers(e, frame, role) for e, role in numbers.items()}
     for expression, role in numbers.items():
         check_role(*learned[expression], role)
@@ -158,22 +162,11 @@ def _checked(design: Design) -> Design:
     if design.survival is None:
         check_varies(design.y, design.response.label, "response")
     if design.random is not None:
+        assert design.formula.random is not None
+        check_separate(design.formula.random, design.random.variables.values())
         check_subjects(design.sample, len(design.random.names))
         check_matrix(design.random.values, design.random.names, "random")
     return design
-
-
-def subject_column(text: str, scope: Scope, *, option: bool = False) -> Expression:
-    """The column that identifies subjects. R's ``factor(id)`` means ``id``."""
-    expression = scope.variable(text, "group=" if option else "subject column")
-    labelled = [column.as_labels for column in expression.columns.values()] == [True]
-    wrapped = labelled and text.partition("(")[0].strip() in FACTOR_MAKERS
-    if not (expression.is_column or wrapped):
-        raise FormulaError(
-            f"Subjects must be identified by a column, not by '{text}'. "
-            "Compute it as a column first."
-        )
-    return expression
 
 
 def refuse_as_predictor(variable: Expression, role: str, terms: Terms) -> None:

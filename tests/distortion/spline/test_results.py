@@ -1,6 +1,7 @@
 """The members of a fit by spline restoration, its checks, and its refusals."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -9,7 +10,6 @@ from numpy.testing import assert_allclose
 import calme
 from calme._distortion.spline.alternatives import alternative_fits
 from validation.designs import spline as designs
-import re
 
 # The check of the form is a test at the 1% level.
 pytestmark = pytest.mark.filterwarnings("ignore:After restoration")
