@@ -55,7 +55,7 @@ TRIALS = [
         "binomial",
         truth={"x": 0.5},
         expect="shortfall",
-        reason="Maximum likelihood lies too far from zero in a small logistic model, in any software.",
+        reason="Maximum likelihood lies too far from zero in a small logistic model.",
     ),
     trial(
         "Binary, 6 events",

@@ -21,6 +21,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.design.design import Design
 from calme._core.inference.sandwich import influence
+from calme._core.numerics.blocks import weighted_products
 from calme._core.numerics.groups import Groups
 
 
@@ -102,8 +103,11 @@ def stacked_terms(scores: Scores, dependences: Iterable[Dependence]) -> Array:
         slope = np.zeros((len(terms), len(moved.gradient)))
         if moved.dx is not None:
             shift = shift - scores.coefficients @ moved.dx
-            slope += scores.basis.T @ ((moved.dx * scores.residual) @ moved.gradient.T)
-        slope += (scores.loading * shift) @ moved.gradient.T
+            slope += (
+                scores.basis.T
+                @ weighted_products(moved.gradient, moved.dx, scores.residual).T
+            )
+        slope += weighted_products(moved.gradient, scores.loading, shift).T
         terms = terms + slope @ moved.influence
     return terms
 

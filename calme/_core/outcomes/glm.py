@@ -13,6 +13,7 @@ from calme._core.arrays import Array
 from calme._core.families import Family
 from calme._core.inference.stacking import Columns, Scores
 from calme._core.numerics.ascent import maximise
+from calme._core.numerics.blocks import leverages, weighted_products
 from calme._core.numerics.scaling import whitener
 
 _ALPHA_ROUNDS = 50
@@ -139,7 +140,7 @@ class Glm:
     @cached_property
     def information(self) -> Array:
         x = self.problem.x
-        return (x * self._working[0]) @ x.T
+        return weighted_products(x, x, self._working[0])
 
     def scores(self) -> Scores:
         x, (weights, residual) = self.problem.x, self._working
@@ -151,9 +152,7 @@ class Glm:
             information=self.information,
             residual=residual,
             loading=loading,
-            leverage=np.einsum(
-                "pn,pn->n", np.linalg.inv(self.information) @ x, loading
-            ),
+            leverage=leverages(x, weights, self.information),
         )
 
     def replicate(self, counts: Array, columns: Columns | None = None) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.design.variables import Variable
+from calme._core.numerics.blocks import row_blocks
 
 #: The share of the values that lies beyond each end knot.
 _TAIL = 0.05
@@ -120,8 +121,23 @@ class Basis:
     given: Array  #: (g, rows) a constant, and then the rest, white
 
     @cached_property
+    def with_given(self) -> Array:
+        """The covariates, and then B: (g + K, rows)."""
+        covariates, rows = self.given.shape
+        columns = np.empty((covariates + self.blocks[-1].stop, rows))
+        columns[:covariates] = self.given
+        for block in row_blocks(rows):
+            confounders = [axis.u[block] for axis in self.axes]
+            columns[covariates:, block] = self.at(confounders, self.given[:, block])
+        return columns
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.with_given @ self.with_given.T
+
+    @property
     def values(self) -> Array:
-        return self.at([axis.u for axis in self.axes], self.given)
+        return self.with_given[len(self.given) :]
 
     @property
     def blocks(self) -> list[slice]:
@@ -149,11 +165,11 @@ class Basis:
         )
 
     def additions(self, coarser: "Basis") -> Array:
-        """The columns that span what this basis has beyond the ``coarser`` one."""
+        """Which columns span what this basis has beyond the ``coarser`` one: (K,)."""
         new = [
             ~np.isin(own.spline.knots[1:], old.spline.knots)
             if own.spline and old.spline
             else np.zeros(own.width, dtype=bool)
             for own, old in zip(self.axes, coarser.axes, strict=True)
         ]
-        return self.values[np.concatenate(new)]
+        return np.concatenate(new)

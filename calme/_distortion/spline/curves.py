@@ -10,6 +10,7 @@ import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.numerics.ascent import maximise
+from calme._core.numerics.blocks import weighted_products
 
 _ROUNDS = 200
 _TOLERANCE = 1e-9
@@ -69,7 +70,7 @@ class Equations:
     """Σ w (A, mB) e = 0, for the columns A beside the basis B. Arrays are (rows,)."""
 
     residual: Array  #: e
-    multiplier: Array | float = 1.0  #: m
+    multiplier: Array | None = None  #: m; None for 1
     curvature: Array | float = 1.0  #: -∂e/∂(A'α)
     sensitivity: Array | float = 1.0  #: -∂e/∂(B'a)
 
@@ -78,11 +79,19 @@ class Equations:
 class CurveProblem:
     seen: Array  #: (rows,)
     form: Form
-    beside: Array  #: (k, rows) A
-    basis: Array  #: (K, rows) B
+    columns: Array  #: (k + K, rows) A, and then B
+    others: int  #: k
     weights: Array  #: (rows,) of the equations
     shares: Array  #: (rows,) the weights of the mean that levels the curve
     is_response: bool = False
+
+    @property
+    def beside(self) -> Array:
+        return self.columns[: self.others]
+
+    @property
+    def basis(self) -> Array:
+        return self.columns[self.others :]
 
     @cached_property
     def estimator(self) -> str:
@@ -112,7 +121,9 @@ class CurveProblem:
             self.form, beside, shape, self.form.level(shape @ self.basis, self.shares)
         )
 
-    def instruments(self, multiplier: Array | float = 1.0) -> Array:
+    def instruments(self, multiplier: Array | None = None) -> Array:
+        if multiplier is None:
+            return self.columns
         return np.vstack([self.beside, multiplier * self.basis])
 
     def equations(self, curve: Curve) -> Equations:
@@ -127,13 +138,13 @@ class CurveProblem:
             return Equations(residual=ratio - 1, curvature=ratio, sensitivity=ratio / 2)
         return Equations(residual=self._target - own - f)
 
-    @property
+    @cached_property
     def _target(self) -> Array:
         return self.seen if self.form.adds else np.log(self.seen)
 
     def _regress(self, columns: Array, target: Array) -> Array:
-        weighted = columns * self.weights
-        return np.linalg.solve(weighted @ columns.T, weighted @ target)
+        gram = weighted_products(columns, columns, self.weights)
+        return np.linalg.solve(gram, columns @ (self.weights * target))
 
     def _by_root(self, start: Curve | None) -> Array | None:
         """√|x| has a log-linear mean, whose coefficients of B are a/2."""
@@ -189,4 +200,4 @@ class _RootFit:
 
     @property
     def information(self) -> Array:
-        return (self.columns * (self.weights * self._ratio)) @ self.columns.T
+        return weighted_products(self.columns, self.columns, self.weights * self._ratio)

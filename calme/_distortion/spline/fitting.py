@@ -15,6 +15,7 @@ from calme._core.formula.expressions import Expression
 from calme._core.formula.scope import Scope
 from calme._core.inference.sandwich import cluster_sums
 from calme._core.messages import count, listing
+from calme._core.numerics.blocks import row_blocks, weighted_products
 from calme._core.numerics.scaling import whitener
 from calme._distortion.spline.basis import Axis, Basis
 from calme._distortion.spline.options import SplineOptions
@@ -71,14 +72,17 @@ def added_columns_test(
     residual: Array, present: Array, added: Array, weights: Array, design: Design
 ) -> float:
     """The p-value of a robust score test that (k, rows) ``added`` columns explain nothing."""
-    weighted = present * weights
-    inverse = np.linalg.inv(weighted @ present.T)
-    left = residual - (inverse @ (weighted @ residual)) @ present
-    terms = added - (added @ weighted.T @ inverse) @ present
-    terms *= weights * left
-    sums = cluster_sums(terms, design)
-    total = sums.sum(axis=1)
-    statistic = total @ np.linalg.lstsq(sums @ sums.T, total, rcond=None)[0]
+    inverse = np.linalg.inv(weighted_products(present, present, weights))
+    left = weights * (residual - (inverse @ (present @ (weights * residual))) @ present)
+    explained = weighted_products(added, present, weights) @ inverse
+    blocks = (
+        (added[:, r] - explained @ present[:, r]) * left[r]
+        for r in row_blocks(len(left))
+    )
+    if design.survey.clusters is not None or design.sample.ids is not None:
+        blocks = (sums for sums in [cluster_sums(np.hstack(list(blocks)), design)])
+    total, spread = added @ left, sum(sums @ sums.T for sums in blocks)
+    statistic = total @ np.linalg.lstsq(spread, total, rcond=None)[0]
     return float(special.chdtrc(len(added), max(statistic, 0)))
 
 
@@ -88,7 +92,7 @@ def _finer(restoration: Restoration) -> Restoration | None:
     if df > _MOST_DF:
         return None
     basis = coarse.with_df(df)
-    added = basis.additions(coarse)
+    added = basis.values[basis.additions(coarse)]
     if not len(added) or len(basis.values) > _units(design) / _UNITS_PER_COLUMN:
         return None
     for name, curve in restoration.fitted_curves.items():
@@ -98,7 +102,7 @@ def _finer(restoration: Restoration) -> Restoration | None:
         p_value = added_columns_test(
             equations.residual,
             problem.instruments(multiplier),
-            multiplier * added,
+            added if multiplier is None else multiplier * added,
             problem.weights,
             design,
         )
@@ -164,9 +168,5 @@ def _check_basis(straight: Basis, design: Design) -> None:
 
 
 def _has_full_rank(basis: Basis) -> bool:
-    given, values = basis.given, basis.values
-    cross = values @ given.T
-    own = values @ values.T
-    left = own - cross @ cross.T / given.shape[1]
-    scale = np.sqrt(np.maximum(np.diag(own), 1e-300))
-    return bool(np.linalg.eigvalsh(left / np.outer(scale, scale))[0] > 1e-9)
+    scale = np.sqrt(np.maximum(np.diag(basis.gram), 1e-300))
+    return bool(np.linalg.eigvalsh(basis.gram / np.outer(scale, scale))[0] > 1e-10)

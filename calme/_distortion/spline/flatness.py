@@ -47,7 +47,8 @@ def _verdict(restoration: Restoration, table: DistortionTest) -> tuple[str, str]
     if p_value >= _TEST_LEVEL:
         return (
             "none",
-            f"No curve changes detectably with {confounders} {evidence}. A small study can miss much.",
+            f"No curve changes detectably with {confounders} {evidence}. A small "
+            "study can miss much.",
         )
     first = int(p_values.argmin())
     fit = (

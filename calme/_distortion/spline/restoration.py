@@ -183,8 +183,8 @@ class Restoration:
         return CurveProblem(
             seen=self._seen[name],
             form=self.distorted.columns[name],
-            beside=basis.given,
-            basis=basis.values,
+            columns=basis.with_given,
+            others=len(basis.given),
             weights=shares,
             shares=shares,
         )
@@ -194,8 +194,10 @@ class Restoration:
         return CurveProblem(
             seen=self.observed.y,
             form=self.distorted.response,
-            beside=self._coding.T @ np.vstack([x.T, self._extra_columns]),
-            basis=basis.values,
+            columns=np.vstack(
+                [self._coding.T @ np.vstack([x.T, self._extra_columns]), basis.values]
+            ),
+            others=len(self._coding),
             weights=shares * self.observed.prior_weights,
             shares=shares,
             is_response=True,
