@@ -17,6 +17,7 @@ from calme._core.errors import (
     FormulaError,
 )
 from calme._core.results.compare import compare
+from calme._core.results.nested import anova
 from calme._cox.api import cox
 from calme._dispatch import fit
 from calme._glm.api import glm
@@ -34,6 +35,7 @@ __all__ = [
     "ConvergenceError",
     "DataError",
     "FormulaError",
+    "anova",
     "compare",
     "cox",
     "datasets",

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from calme import results
+from calme._core import entry
 from calme._core.data.tables import Data
 from calme._core.families import read_family
 from calme._core.formula.parse import parse_formula
@@ -43,6 +44,7 @@ MODELS: dict[str, Callable[..., AnyFit]] = {
 }
 
 
+@entry.dispatcher
 def fit(formula: str, data: Data, **options: Any) -> AnyFit:
     """Fit the model that the formula and the options describe.
 

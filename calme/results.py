@@ -6,6 +6,7 @@ Only calme's functions make them: their constructors are not public.
 from calme._core.inference.wald import WaldTest
 from calme._core.report.summary import Summary
 from calme._core.results.coefficients import CoefficientFit
+from calme._core.results.compare import Comparison
 from calme._core.results.fit import Fit
 from calme._cox.results import AdjustedCoxFit, CalibratedCoxFit, CoxFit
 from calme._distortion.distortion_test import DistortionTest
@@ -26,6 +27,7 @@ __all__ = [
     "CalibratedCoxFit",
     "CalibratedGlmFit",
     "CoefficientFit",
+    "Comparison",
     "CoxFit",
     "DistortionTest",
     "Fit",

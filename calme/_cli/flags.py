@@ -135,9 +135,21 @@ READER_FLAGS = {
 
 _OUTPUT_FLAGS = {
     "format": _flag("NAME", ", ".join(FORMATS), choices=FORMATS, default="text"),
+    "anova": {
+        "action": "store_true",
+        "help": "add the tests of whole terms; with csv or json, print them instead",
+    },
+    "exponentiate": {
+        "action": "store_true",
+        "help": "odds, rate or hazard ratios in csv and json",
+    },
     "plot": _flag("FILE", "save the fit's figure, as .png, .pdf or .svg"),
 }
-_OPTIONS = [*(name for flags in MODEL_FLAGS.values() for name in flags), *READER_FLAGS]
+_OPTIONS = [
+    *(name for flags in MODEL_FLAGS.values() for name in flags),
+    *READER_FLAGS,
+    "exponentiate",
+]
 
 
 class UsageError(CalmeError):

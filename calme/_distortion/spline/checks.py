@@ -65,7 +65,7 @@ def _report_form(
     )
     text = (
         f"After restoration, the distribution of '{label}' still depends on "
-        f"{listing((axis.variable.label for axis in restoration.basis.axes), 'or')} "
+        f"{listing(restoration.basis.labels, 'or')} "
         f"(p < {LEVEL}), so the distortion may not "
         f"{'multiply' if is_multiplied else 'shift'} it."
     )

@@ -8,7 +8,7 @@ from scipy import special
 from calme._core.arrays import Array
 from calme._core.design.checks import check_matrix, check_varies
 from calme._core.design.design import Design
-from calme._core.design.matrices import build_matrix
+from calme._core.design.matrices import Matrix, build_matrix
 from calme._core.design.variables import learn
 from calme._core.errors import CalmeError, DataError, FormulaError
 from calme._core.formula.expressions import Expression
@@ -39,18 +39,20 @@ def restore(
     """Fit the curves of a design that has confounders. See `find_distorted` too."""
     distorted = find_distorted(design, options, scope, groups_observed=groups_observed)
     given = build_matrix(options.given, design.frame)
-    check_matrix(given.values, given.names, "given=")
+    _check_columns(given, "given=")
     coding = whitener(given.values)
     axes = tuple(_axis(confounder, design) for confounder in design.confounders)
     basis, weights = Basis(axes, coding.T @ given.values.T), design.survey.weights
-    _check_basis(basis.with_df(1), design)
+    _check_rows(basis, design)
     if options.relative:
+        _full_rank_basis(
+            basis, 1
+        )  # or what the covariates leave of it is only rounding
         basis = basis.relative(
             np.ones(design.sample.rows) if weights is None else weights
         )
     df = int(np.clip(round(0.7 * _units(design) ** 0.25), *_FIRST_DF))
-    while not _has_full_rank(first := basis.with_df(df)) and df > 1:
-        df -= 1
+    first, df = _full_rank_basis(basis, df)
     restoration = Restoration(
         observed=design,
         distorted=distorted,
@@ -64,7 +66,7 @@ def restore(
     for matrix, part in zip(
         restoration.design.matrices, ["fixed", "random"], strict=False
     ):
-        check_matrix(matrix.values, matrix.names, f"restored {part}")
+        _check_columns(matrix, f"restored {part}")
     return restoration
 
 
@@ -115,7 +117,7 @@ def _if_fitted(restoration: Restoration) -> Restoration | None:
     try:
         return (
             restoration
-            if _has_full_rank(restoration.basis) and restoration.design
+            if _has_full_rank(restoration.basis.gram) and restoration.design
             else None
         )
     except CalmeError:
@@ -150,23 +152,34 @@ def _axis(confounder: Expression, design: Design) -> Axis:
     return Axis.of(variable, u)
 
 
-def _check_basis(straight: Basis, design: Design) -> None:
-    """Refuse what even straight lines cannot be fitted to."""
-    names = [axis.variable.label for axis in straight.axes]
-    unknowns = len(straight.values) + max(len(straight.given), len(design.fixed.names))
-    if design.sample.rows < 2 * (unknowns + len(names)):
+def _check_rows(basis: Basis, design: Design) -> None:
+    """Refuse data that even straight lines cannot be fitted to."""
+    lines = sum(2 if axis.is_numeric else len(axis.levels) for axis in basis.axes)
+    needed = 2 * (lines + max(len(basis.given), len(design.fixed.names)))
+    if design.sample.rows < needed:
         raise DataError(
-            f"Too few rows: a curve in {listing(names)} needs at least "
-            f"{2 * (unknowns + len(names))} here, and the data have "
-            f"{count(design.sample.rows, 'complete row')}. Use fewer terms."
-        )
-    if not _has_full_rank(straight):
-        raise DataError(
-            f"The distortion by {listing(names)} cannot be estimated: a confounder is "
-            "determined by the others, or by the covariates in given=. Remove one."
+            f"Too few rows: a curve in {listing(basis.labels)} needs at least {needed} here, "
+            f"and the data have {count(design.sample.rows, 'complete row')}. Use fewer terms."
         )
 
 
-def _has_full_rank(basis: Basis) -> bool:
-    scale = np.sqrt(np.maximum(np.diag(basis.gram), 1e-300))
-    return bool(np.linalg.eigvalsh(basis.gram / np.outer(scale, scale))[0] > 1e-10)
+def _full_rank_basis(basis: Basis, most: int) -> tuple[Basis, int]:
+    """The basis with the most df, up to ``most``, that can be estimated."""
+    for df in range(most, 0, -1):
+        if _has_full_rank((found := basis.with_df(df)).gram):
+            return found, df
+    raise DataError(
+        f"The distortion by {listing(basis.labels)} cannot be estimated: a confounder is "
+        "determined by the others, or by the covariates in given=. Remove one."
+    )
+
+
+def _check_columns(matrix: Matrix, part: str) -> None:
+    """The exact check is slow, and needless where the cross-products leave no doubt."""
+    if not _has_full_rank(matrix.values.T @ matrix.values):
+        check_matrix(matrix.values, matrix.names, part)
+
+
+def _has_full_rank(gram: Array) -> bool:
+    scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    return bool(np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] > 1e-10)

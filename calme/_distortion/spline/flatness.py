@@ -33,9 +33,7 @@ def flatness_tests(restoration: Restoration) -> DistortionTest:
 
 def _verdict(restoration: Restoration, table: DistortionTest) -> tuple[str, str]:
     curves, misfits = restoration.fitted_curves, table["form_p_value"].to_numpy()
-    confounders = listing(
-        (axis.variable.label for axis in restoration.basis.axes), "or"
-    )
+    confounders = listing(restoration.basis.labels, "or")
     for name, misfit in zip(curves, misfits, strict=True):
         if misfit < LEVEL and _other_form_holds(restoration, name):
             return restoration.with_other_form(name).fitted_curves[name].form.name, (

@@ -39,7 +39,7 @@ class CurveInfluence:
 def expectations(basis: Basis, weights: Array, *, leverage: bool) -> list[Expectation]:
     found, given = [], basis.given
     for axis, block in zip(basis.axes, basis.blocks, strict=True):
-        if axis.expected is not None:
+        if axis.expected is not None and axis.spline:
             v = axis.position(axis.u, given)
             terms, gram = (
                 given * (weights * v),
@@ -48,7 +48,7 @@ def expectations(basis: Basis, weights: Array, *, leverage: bool) -> list[Expect
             if leverage:
                 terms = unshrunk(terms, leverages(given, weights, gram))
             moves = influence(terms, -gram)
-            found.append(Expectation(block, axis.columns(v, 1), given, moves))
+            found.append(Expectation(block, axis.spline.slopes(v), given, moves))
     return found
 
 

@@ -140,7 +140,7 @@ class Restoration:
             self.label(name) + ("" if curve.form.power else " (additive)")
             for name, curve in self.fitted_curves.items()
         ]
-        confounders = " and ".join(axis.variable.label for axis in self.basis.axes)
+        confounders = " and ".join(self.basis.labels)
         facts = [("Distorted", f"{', '.join(names)}, by {confounders}")]
         if given := ", ".join(
             ":".join(e.label for e in p) for p in self.given.terms.products

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy.interpolate import CubicSpline
 
 import calme
 from calme._core.inference.stacking import stacked_influence
@@ -122,16 +123,20 @@ def test_the_slope_on_a_log_is_that_with_the_basis_as_covariates(table):
     assert sm.OLS(rest, restored).fit().params[0] == pytest.approx(theirs)
 
 
-def test_the_basis_is_a_natural_spline():
-    spline = NaturalSpline(np.array([-1.0, 0.2, 0.5, 2.0]))
-    assert_allclose(spline.columns(spline.knots), np.eye(4)[1:], atol=1e-12)
-    assert_allclose(
-        spline.columns(np.array([-9, -1.5, -1, 2, 2.5, 9]), 2), 0, atol=1e-12
+def test_the_basis_is_scipys_natural_spline_and_straight_outside():
+    knots = np.array([-1.0, 0.2, 0.21, 0.5, 2.0])
+    ours, theirs = (
+        NaturalSpline(knots),
+        CubicSpline(knots, np.eye(5)[:, 1:], bc_type="natural"),
     )
-    for end in (-1, 2):
-        for order in (0, 1):
-            sides = spline.columns(end + np.array([-1e-9, 1e-9]), order)
-            assert_allclose(sides[:, 0], sides[:, 1], atol=1e-7)
+    v = np.append(np.linspace(-2, 3, 51), [-1e4, 1e4])
+    inside = v.clip(-1, 2)
+    assert_allclose(ours.slopes(v), theirs(inside, 1).T, atol=1e-9)
+    assert_allclose(
+        ours.columns(v),
+        theirs(inside).T + theirs(inside, 1).T * (v - inside),
+        atol=1e-8,
+    )
 
 
 @pytest.mark.parametrize(
