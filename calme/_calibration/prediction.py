@@ -14,9 +14,9 @@ from calme._calibration.covariates import (
 from calme._calibration.reading_fit import ReadingFit
 from calme._calibration.readings import Readings, numbers_in
 from calme._core.arrays import Array
-from calme._core.data.columns import as_ids
 from calme._core.design.design import Design
 from calme._core.design.frame import Frame, prediction_frame
+from calme._core.design.subjects import has_subjects, subject_ids
 from calme._core.formula.expressions import Expression
 from calme._core.numerics.groups import Groups
 
@@ -60,9 +60,9 @@ def with_replicates(design: Design, table: pd.DataFrame) -> pd.DataFrame:
 def _subjects(design: Design, table: pd.DataFrame, frame: Frame) -> Array:
     """The position of each row's subject in the fit, or a negative label: (rows,)."""
     alone = -1 - np.arange(frame.sample.rows)
-    if design.group is None or list(table.columns).count(design.group) != 1:
+    if design.group is None or not has_subjects(table, design.group):
         return alone
-    codes, ids = as_ids(table[design.group])
+    codes, ids = subject_ids(table, design.group)
     codes = codes[frame.sample.used].astype(np.intp)
     position = np.append(design.sample.locate(ids), -1)[codes]
     unseen = np.where(codes < 0, alone, alone[-1] - 1 - codes)

@@ -71,6 +71,16 @@ class Rescaling:
         rescaled = self.factor * moves + np.outer(plain, changes[0])
         return rescaled - (0 if self.shifter is None else changes[1:])
 
+    def jacobian(self, plain: Array, fixed: int) -> Array:
+        """The (k, k) derivative of `estimates`; the first ``fixed`` of ``plain`` are β."""
+        jacobian = self.factor * np.eye(len(plain))
+        if not self.is_identity:
+            slopes = self._jacobian()[:, len(self.plain) - fixed :]
+            jacobian[:, :fixed] += np.outer(plain, slopes[0])
+            if self.shifter is not None:
+                jacobian -= slopes[1:]
+        return jacobian
+
     def resampled(self, calibration: Calibration, coefficients: Array) -> "Rescaling":
         """The same for a resample. Its `factor` is NaN if it cannot be rescaled."""
         plain = _padded(coefficients, len(self.plain))
@@ -92,7 +102,7 @@ class Rescaling:
         bracket = 1 - self.flattening * _average(variances, calibration)
         square = 1 / bracket if bracket > 0 else np.nan
         if self.shifter is None:
-            return np.sqrt([square])
+            return np.sqrt(np.atleast_1d(square))
         return np.append(np.sqrt(square), square * self.shifter @ variances)
 
     def _jacobian(self) -> Array:
@@ -216,7 +226,7 @@ def _mixed_flattening(design: Design, eta: Array, variance: Array) -> float:
     for node, share in zip(nodes, mass, strict=True):
         weights, _, bend = _curvature(design.family, eta + node * np.sqrt(variance))
         weights = share * weights * _weights(design)
-        total, bent = total + weights.sum(), bent + weights @ bend
+        total, bent = total + weights.sum(), bent + float(weights @ bend)
     return round(bent / total, 6)
 
 

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from calme._calibration.calibration import Calibration
 from calme._calibration.prediction import calibrate_new, with_replicates
+from calme._calibration.rescaling import leftover_variances
 from calme._core.arrays import Array
 from calme._core.data.tables import Data, as_table
 from calme._core.design.design import Design
@@ -13,6 +15,7 @@ from calme._core.design.frame import Frame
 from calme._core.formula.expressions import Expression
 from calme._core.report.table import Table
 from calme._core.results.corrected import CorrectedFit
+from calme._core.results.predictor import LinearPredictor
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -27,6 +30,12 @@ class CalibratedFit(CorrectedFit):
     @property
     def _corrected_design(self) -> Design:
         return self._calibration.design
+
+    def _noise(self, predictor: LinearPredictor) -> float:
+        """Given the true values: the fit's own includes what the readings leave unknown."""
+        leftover = leftover_variances(self._calibration, self._coefficients.estimate)
+        weighted = np.mean(leftover * self._design.prior_weights)
+        return max(super()._noise(predictor) - float(weighted), 0.0)
 
     def _true_values(self, new: Data) -> Data:
         """New data that hold true values, which need no second replicate."""

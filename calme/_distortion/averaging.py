@@ -1,22 +1,22 @@
 """Average the bins' coefficients into the adjusted ones.
 
-With bᵣ(i) the coefficient of column r in the bin of row i, γᵣ = Σ aᵣᵢbᵣ(i) / Σ aᵣᵢ
-(Nguyen, Şentürk and Carroll 2008, equation 13). The weight a is 1 for an undistorted
-column, and X̃ for a column with one distorted predictor.
+Bin v has the coefficients bᵥ and the share wᵥ of the rows. Its mean of each distorted
+predictor, over the overall mean, estimates φ there. So γ = Σ wᵥ A(φᵥ) bᵥ, with the A of the
+`ColumnMap`, as ψ averages 1.
 
-For a column with several, such as x1:x2, b estimates γψ/(φ₁φ₂). There a is the product
-of the bin means, which cancels the φ, and the divisor is n times the product of the
-overall means. Σ a would not do: it carries the mean of φ₁φ₂, which is not 1.
+For a column with one distorted predictor this weights each row by X̃, and for an undistorted
+one by 1, which is equation 13 of Nguyen, Şentürk and Carroll (2008).
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.inference.sandwich import sandwich
 from calme._distortion.binning import Bins
-from calme._distortion.confounded import product_over
+from calme._distortion.column_map import ColumnMap, product_over
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,59 +26,71 @@ class Averaging:
     bins: Bins
     mass: Array  #: (r, n) each unit's total weight
     moments: Array  #: (d, r, n) its weighted sums of the distorted predictors
-    incidence: Array  #: (p, d)
-    means: Array  #: (d, b) the bin means of the distorted predictors
-    overall: Array  #: (d, r) their overall means
-    divisors: Array  #: (r, p)
-    shares: Array  #: (b, p) each bin's Σ a over the divisor
+    column_map: ColumnMap
+    factors: Array  #: (d, b) φ
+    sizes: Array  #: (b,) w
 
     @classmethod
     def of(
-        cls, bins: Bins, mass: Array, moments: Array, incidence: Array
+        cls, bins: Bins, mass: Array, moments: Array, column_map: ColumnMap | Array
     ) -> "Averaging":
-        bin_mass, total_mass = bins.sum_by_bin(mass), mass.sum(axis=1)
-        sums = np.array([bins.sum_by_bin(moment) for moment in moments])
-        means = sums.reshape(len(moments), len(bins)) / bin_mass
-        overall = moments.sum(axis=2) / total_mass
-        divisors = (product_over(overall, incidence) * total_mass).T
-        shares = (product_over(means, incidence) * bin_mass).T / divisors[
-            bins.replicate
-        ]
+        if not isinstance(column_map, ColumnMap):
+            column_map = ColumnMap(column_map)
+        sizes = bins.sum_by_bin(mass) / mass.sum(axis=1)[bins.replicate]
+        sums = np.reshape([bins.sum_by_bin(m) for m in moments], (-1, len(bins)))
         return cls(
             bins=bins,
             mass=mass,
             moments=moments,
-            incidence=incidence,
-            means=means,
-            overall=overall,
-            divisors=divisors,
-            shares=shares,
+            column_map=column_map,
+            factors=sums / moments.sum(axis=2)[:, bins.replicate] / sizes,
+            sizes=sizes,
         )
+
+    @property
+    def shares(self) -> Array:
+        return (product_over(self.factors, self.column_map.powers) * self.sizes).T
+
+    @cached_property
+    def matrices(self) -> Array:
+        """What multiplies each bin's coefficients in the average, wA: (b, p, p)."""
+        return self.column_map.matrices(self.factors) * self.sizes[:, None, None]
 
     def average(self, bin_coefficients: Array) -> Array:
         """Each replicate's weighted average of the (b, p) bins' values: (r, p)."""
-        return self.bins.sum_by_replicate(self.shares * bin_coefficients)
+        carried = self.column_map.carry(self.factors, bin_coefficients.T)
+        return self.bins.sum_by_replicate((carried * self.sizes).T)
 
     def influence(self, bin_coefficients: Array) -> Array:
         """How each unit of the one replicate moves γ through the weights: (p, n)."""
-        labels, average = self.bins.labels[0], self.average(bin_coefficients)[0]
-        means = self.means.take(labels, axis=1)
-        rows = [
-            self._weight(incidence, means) * bin_coefficients[:, r].take(labels)
-            - self._weight(incidence, self.overall) * average[r]
-            for r, incidence in enumerate(self.incidence)
-        ]
-        return np.array(rows) / self.divisors.T
+        labels, mass = self.bins.labels[0], self.mass[0]
+        by_mass, by_moment = weight_slopes(
+            self.column_map, self.factors, self.sizes, bin_coefficients.T
+        )
+        influence = by_mass.take(labels, axis=1) * (mass / mass.sum())
+        for slopes, moment in zip(by_moment, self.moments[:, 0], strict=True):
+            share = moment / moment.sum()
+            for column in np.flatnonzero(slopes.any(axis=1)):
+                influence[column] += slopes[column].take(labels) * share
+        return influence
 
-    def _weight(self, incidence: Array, means: Array) -> Array:
-        """Each unit's a; a product of ``means`` is linearised in each of them: (n,)."""
-        factors = np.flatnonzero(incidence)
-        if len(factors) < 2:
-            return self.moments[factors[0], 0] if len(factors) else self.mass[0]
-        weight = (1 - len(factors)) * means[factors].prod(axis=0) * self.mass[0]
-        for k in factors:
-            weight += means[factors[factors != k]].prod(axis=0) * self.moments[k, 0]
-        return weight
+
+def weight_slopes(
+    column_map: ColumnMap, factors: Array, sizes: Array, coefficients: Array
+) -> tuple[Array, Array]:
+    """How γ moves with the weights of b places, whose ``coefficients`` are (p, b).
+
+    The slopes are in a place's share of the rows, (p, b), and in its share of each
+    distorted predictor's sum, (d, p, b).
+    """
+    carried = column_map.carry(factors, coefficients)
+    slopes = column_map.slopes(factors, coefficients)
+    elasticities = slopes * factors[:, None]
+    by_mass = carried - elasticities.sum(axis=0)
+    return (
+        by_mass - (by_mass @ sizes)[:, None],
+        slopes - (elasticities @ sizes)[..., None],
+    )
 
 
 @dataclass(frozen=True, eq=False)

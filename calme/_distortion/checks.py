@@ -44,8 +44,8 @@ def confounded(
         u=u,
         groups=groups,
         distorted=distortion.values,
-        in_x=distortion.in_fixed,
-        in_z=distortion.in_random,
+        x_map=distortion.fixed_map,
+        z_map=distortion.random_map,
         response_distorted=distortion.response,
         levels=values if few else None,
     )
@@ -213,6 +213,11 @@ def restore_directly(
             f"The mean of the response '{design.response.label}' is within three "
             "standard errors of zero, so its distortion curve cannot be estimated. "
             "Leave it uncentred, or use method='bins'."
+        )
+    if distortion.response_form == "log":
+        notes.warn(
+            f"The distortion shifts '{design.response.label}', but method='direct' "
+            "divides it by a curve. Use method='spline', or method='bins'."
         )
     with np.errstate(all="ignore"):
         restoration = direct.restore(smoother, np.ones((1, len(data.y))))

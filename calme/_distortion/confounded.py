@@ -2,16 +2,16 @@
 
 We see Ỹ = ψ(U)Y, X̃ₖ = φₖ(U)Xₖ for d distorted predictors, other predictors as they are,
 and the confounder U. ψ and the φₖ are smooth, unknown, and average 1. Near any U the
-observed data follow the latent model, with the coefficient γ of each column multiplied
-by ψ and divided by the φₖ of the predictors that the column holds.
+observed data follow the latent model, with coefficients that a `ColumnMap` relates
+to the latent ones.
 """
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from calme._core.arrays import Array
 from calme._core.numerics.groups import Groups
+from calme._distortion.column_map import ColumnMap
+from calme._distortion.column_map import product_over as product_over
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,15 +22,15 @@ class Confounded:
     u: Array  #: (rows,)
     groups: Groups
     distorted: Array  #: (rows, d) the distorted predictors
-    in_x: Array  #: (p, d) True where a column of x holds a predictor
-    in_z: Array  #: (q, d)
+    x_map: ColumnMap
+    z_map: ColumnMap
     response_distorted: bool
     levels: Array | None  #: the values of a confounder that has only a few
 
+    @property
+    def in_x(self) -> Array:
+        return self.x_map.powers
 
-def product_over(values: Array, incidence: Array) -> Array:
-    """For each column, the product of the (..., d, n) it holds: (..., columns, n)."""
-    products = np.ones((*values.shape[:-2], len(incidence), values.shape[-1]))
-    for column, predictor in zip(*np.nonzero(incidence), strict=True):
-        products[..., column, :] *= values[..., predictor, :]
-    return products
+    @property
+    def in_z(self) -> Array:
+        return self.z_map.powers

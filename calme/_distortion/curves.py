@@ -11,7 +11,8 @@ import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.numerics import kernels
-from calme._distortion.confounded import Confounded, product_over
+from calme._distortion.column_map import ColumnMap
+from calme._distortion.confounded import Confounded
 
 _GRID_POINTS = 41
 #: In a gap or a tail, the kernel's SD widens until two SDs reach this many units.
@@ -40,9 +41,11 @@ class Curves:
         """The predictors' distortions φ at ``u``: (r, d, n)."""
         return kernels.interpolate(self.grid, self.predictors, u)
 
-    def restore(self, columns: Array, incidence: Array, u: Array) -> Array:
+    def restore(self, columns: Array, column_map: ColumnMap | Array, u: Array) -> Array:
         """The (n, columns) design with the distortions divided out: (r, columns, n)."""
-        return columns.T / product_over(self.phi(u), incidence)
+        if not isinstance(column_map, ColumnMap):
+            column_map = ColumnMap(column_map)
+        return column_map.restore(self.phi(u), columns.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +79,7 @@ class CurveSmoother:
     def fit(self, counts: Array, coefficients: Array) -> Curves:
         """Both kinds of curve, given the (r, p) adjusted coefficients."""
         curves = self.predictor_curves(counts)
-        restored = curves.restore(self.data.x, self.data.in_x, self.data.u)
+        restored = curves.restore(self.data.x, self.data.x_map, self.data.u)
         return self.with_response(
             curves, counts, np.einsum("rpn,rp->rn", restored, coefficients)
         )
@@ -125,8 +128,8 @@ def subject_means(data: Confounded) -> Confounded:
         u=u,
         groups=groups.of_one(len(groups)),
         distorted=distorted,
-        in_x=data.in_x,
-        in_z=data.in_z,
+        x_map=data.x_map,
+        z_map=data.z_map,
         response_distorted=data.response_distorted,
         levels=data.levels,
     )

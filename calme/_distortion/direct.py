@@ -32,7 +32,7 @@ def restore(smoother: CurveSmoother, counts: Array) -> Restoration:
     """Restore the data under (r, rows) ``counts``."""
     data, basis = smoother.data, whitener(smoother.data.x)
     curves = smoother.predictor_curves(counts)
-    x = curves.restore(data.x, data.in_x, data.u)
+    x = curves.restore(data.x, data.x_map, data.u)
     white = basis.T @ x
     projection = inverse_gram(white, counts) @ (white * counts[:, None])
 
@@ -72,6 +72,6 @@ class DirectCorrection:
         return Columns(
             x=restoration.x,
             y=restoration.y,
-            z=restoration.curves.restore(data.z, data.in_z, data.u),
+            z=restoration.curves.restore(data.z, data.z_map, data.u),
             valid=np.asarray(np.isfinite(restoration.coefficients).all(axis=1)),
         )

@@ -44,8 +44,8 @@ def judge(
     )
     is_slope = table.index != "Intercept"
     slopes = table["p_value"][is_slope]
-    slope_p, of_slopes = _bonferroni(list(slopes))
-    level_p, of_level = _bonferroni([*table["p_value"][~is_slope], p_values[-1]])
+    slope_p, of_slopes = bonferroni(list(slopes))
+    level_p, of_level = bonferroni([*table["p_value"][~is_slope], p_values[-1]])
     steady = (
         f"No slope changes detectably with {confounder} {of_slopes}."
         if len(slopes)
@@ -71,10 +71,13 @@ def judge(
     return table
 
 
-def _bonferroni(p_values: list[float]) -> tuple[float, str]:
+def bonferroni(p_values: list[float]) -> tuple[float, str]:
     """The smallest p-value, corrected for their number; and the same in words."""
     corrected = min(min(p_values, default=1) * max(len(p_values), 1), 1)
     text = p_value(corrected)
     text = f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
     several = f", corrected for {len(p_values)} tests" if len(p_values) > 1 else ""
     return corrected, f"({text}{several})"
+
+
+_bonferroni = bonferroni

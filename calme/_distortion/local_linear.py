@@ -4,9 +4,9 @@ Around the confounder Uᵢ of each row, with d = Uₖ - Uᵢ, minimise
 
     Σₖ K(d/hᵢ) [Ỹₖ - Σᵣ (aᵣ + cᵣd) X̃ᵣₖ]² + λ var(U) Σᵣ var(X̃ᵣ) cᵣ²
 
-and put γᵣᵢ = aᵣ. The adjusted coefficient is Σᵢ sᵣᵢγᵣᵢ (equation 3.5), where the share s
-is 1/n for an undistorted column, X̃ᵢ/ΣX̃ for one that holds a distorted predictor, and
-the product of the distortion curves, over n, for one that holds several.
+and put γᵣᵢ = aᵣ. The adjusted coefficients are the mean of A(φᵢ)γᵢ, with the A of the
+`ColumnMap`. Where A is linear in φ, as published (equation 3.5), X̃ᵢ over its mean serves
+as φᵢ. Other columns, such as products, powers and logs, take the distortion curves.
 
 As published, hᵢ = h and λ = 0. The safeguards set λ = 1, and widen each window to reach
 4 subjects per coefficient. The fits are of the residual from least squares, so what a
@@ -24,7 +24,9 @@ from calme._core.numerics import batched, normal_equations
 from calme._core.numerics.groups import Groups
 from calme._core.numerics.normal_equations import LeastSquaresSolution
 from calme._core.numerics.scaling import Standardised
-from calme._distortion.confounded import Confounded, product_over
+from calme._distortion.averaging import weight_slopes
+from calme._distortion.column_map import product_over
+from calme._distortion.confounded import Confounded
 from calme._distortion.curves import CurveSmoother
 from calme._distortion.windows import Windows, present_neighbour_distance
 
@@ -55,7 +57,8 @@ class LocalLinearFit:
     local: LocalCoefficients
     coefficients: Array  #: (p,) the adjusted ones, each l'Ỹ for some weights l
     weights: Array  #: (p, n) l
-    shares: Array  #: (p, n) s
+    shares: Array
+    sampling: Array  #: (p, n) how each row moves the coefficients through the average
     leverage: Array  #: (n,) the weight of each row in its own fitted value
     singular: int  #: windows
     undetermined: int  #: singular windows that leave some γ arbitrary
@@ -78,7 +81,7 @@ class LocalLinear:
     products: Array  #: (p(p + 3)/2, n) the lower triangle of xx', and then xy
     penalty: Array  #: (p, p) on the slopes, in standardised coordinates
     markers: Array | None  #: one row of each subject, if windows are widened
-    smoother: CurveSmoother | None  #: if a column holds several distorted predictors
+    smoother: CurveSmoother | None  #: if some column needs the distortion curves
 
     @classmethod
     def of(cls, data: Confounded, rows: Array, *, safeguards: bool) -> "LocalLinear":
@@ -86,7 +89,7 @@ class LocalLinear:
         subjects, data = data.groups.codes[rows], take_rows(data, rows)
         problem = Standardised.of(data.x, data.y)
         x, (i, j) = problem.x.T, np.tril_indices(data.x.shape[1])
-        markers, several = _middle_rows(subjects), (data.in_x.sum(axis=1) > 1).any()
+        markers, is_linear = _middle_rows(subjects), data.x_map.linear_columns.all()
         u_scale = float(data.u.std())
         return cls(
             rows=rows,
@@ -97,7 +100,7 @@ class LocalLinear:
             products=np.vstack([x[i] * x[j], x * problem.y]),
             penalty=safeguards * (problem.basis.T * data.x.var(axis=0)) @ problem.basis,
             markers=markers if safeguards else None,
-            smoother=CurveSmoother.of(data, len(markers)) if several else None,
+            smoother=None if is_linear else CurveSmoother.of(data, len(markers)),
         )
 
     def fit(self, bandwidth: float) -> LocalLinearFit:
@@ -108,14 +111,15 @@ class LocalLinear:
         unit = np.broadcast_to(batched.identity(2 * p), (2 * p, 2 * p, n))
         solution = self._solve(windows, counts, unit)
         local = self.problem.coefficients(solution.values[:, 0].T).T
-        shares = self._shares(counts)[0]
-        weights = self._response_weights(windows, solution.values[:, 1:], shares)
+        factors = self._factors(counts)
+        weights = self._response_weights(windows, solution.values[:, 1:], factors)
         x = self.problem.x.T
         return LocalLinearFit(
             LocalCoefficients(self.data.u, local),
-            (shares * local).sum(axis=1),
+            self._carry(factors, local)[0].mean(axis=1),
             weights,
-            shares,
+            self._carry(factors, np.ones((p, n)))[0] / n,
+            self._sampling(factors, local),
             np.einsum("in,ijn,jn->n", x, solution.values[:, 1 + p :], x),
             int(solution.singular.sum()),
             int(solution.undetermined.sum()),
@@ -131,10 +135,10 @@ class LocalLinear:
         local = np.zeros((len(solution.values), counts.size))
         local[:, cells] = self.problem.basis @ solution.values[:, 0]
         local = self.problem.spread * local + self.problem.origin[:, None]
+        local = local.reshape(-1, *counts.shape).swapaxes(0, 1)
+        carried = self._carry(self._factors(counts), local)
         return (
-            np.einsum(
-                "prn,rpn->rp", local.reshape(-1, *counts.shape), self._shares(counts)
-            ),
+            np.einsum("rpn,rn->rp", carried, counts / counts.sum(axis=1)[:, None]),
             np.bincount(
                 windows.replicate[solution.undetermined], minlength=len(counts)
             ),
@@ -198,29 +202,49 @@ class LocalLinear:
         )
 
     def _response_weights(
-        self, windows: Windows, inverse: Array, shares: Array
+        self, windows: Windows, inverse: Array, factors: tuple[Array, Array]
     ) -> Array:
         """The linear weights l, from the (p, 2p, n) last rows of the inverses: (p, n)."""
-        x, basis, p = self.problem.x, self.problem.basis, len(shares)
-        effects = np.einsum("rs,sjn->rjn", basis, inverse) * shares[:, None]
+        x, basis = self.problem.x, self.problem.basis
+        n, p = x.shape
+        effects = self._carry(factors, np.einsum("rs,sjn->jrn", basis, inverse)) / n
         weights = np.array(
-            [(windows.spread(e[p:], e[:p]) * x.T).sum(axis=0) for e in effects]
+            [
+                (windows.spread(e[p:], e[:p]) * x.T).sum(axis=0)
+                for e in effects.swapaxes(0, 1)
+            ]
         )
         # What singular windows leave to least squares; otherwise this is zero.
-        left = basis * shares.sum(axis=1, keepdims=True) - weights @ x
-        return weights + left @ x.T / len(x)
+        left = self._carry(factors, basis.T[..., None] * np.ones(n)).mean(axis=2).T
+        return weights + (left - weights @ x) @ x.T / n
 
-    def _shares(self, counts: Array) -> Array:
-        """Each row's share s in the averages: (r, p, n)."""
+    def _factors(self, counts: Array) -> tuple[Array, Array]:
+        """Two (r, d, n) estimates of φ: X̃ over its mean, and the curves if needed."""
         data = self.data
-        weights = product_over(data.distorted.T, data.in_x)
-        shares = weights * counts[:, None] / (counts @ weights.T)[..., None]
-        if self.smoother is not None:
-            several = data.in_x.sum(axis=1) > 1
-            phi = self.smoother.predictor_curves(counts).phi(data.u)
-            plain = counts / counts.sum(axis=1, keepdims=True)
-            shares[:, several] = product_over(phi, data.in_x[several]) * plain[:, None]
-        return shares
+        means = counts @ data.distorted / counts.sum(axis=1)[:, None]
+        raw = data.distorted.T / means[..., None]
+        if self.smoother is None:
+            return raw, raw
+        return raw, self.smoother.predictor_curves(counts).phi(data.u)
+
+    def _carry(self, factors: tuple[Array, Array], local: Array) -> Array:
+        """A(φ) times (..., p, n) ``local`` coefficients."""
+        column_map, (raw, smooth) = self.data.x_map, factors
+        carried = column_map.carry(smooth, local)
+        if raw is smooth:
+            return carried
+        linear = column_map.linear_columns[:, None]
+        return np.where(
+            linear, product_over(raw, column_map.powers * linear) * local, carried
+        )
+
+    def _sampling(self, factors: tuple[Array, Array], local: Array) -> Array:
+        raw, smooth = (own[0] for own in factors)
+        n = local.shape[1]
+        by_mass, by_moment = weight_slopes(
+            self.data.x_map, smooth, np.full(n, 1 / n), local
+        )
+        return (by_mass + (by_moment * raw[:, None]).sum(axis=0)) / n
 
 
 def bandwidth_by_gcv(samples: Sequence[LocalLinear]) -> float:
@@ -243,8 +267,8 @@ def take_rows(data: Confounded, rows: Array) -> Confounded:
         u=data.u[rows],
         groups=Groups.of_one(len(rows)),
         distorted=data.distorted[rows],
-        in_x=data.in_x,
-        in_z=data.in_z,
+        x_map=data.x_map,
+        z_map=data.z_map,
         response_distorted=data.response_distorted,
         levels=None,
     )

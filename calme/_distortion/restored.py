@@ -1,17 +1,28 @@
 """Check and label distortion curves, and the data with the curves divided out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from calme._core.arrays import Array
 from calme._core.design.design import Design
+from calme._core.design.frame import Frame
+from calme._core.design.matrices import Matrix
+from calme._core.design.variables import Variable
+from calme._core.errors import CalmeError
 from calme._core.formula.expressions import Expression
+from calme._core.formula.scope import column_expression
+from calme._distortion.column_map import ColumnMap
 from calme._distortion.curves import Curves
 from calme._distortion.design import Distortion
+from calme._distortion.spline.frames import with_columns
 
 #: Dividing by a curve below this, which averages 1, gives wild values.
 _NEAR_ZERO = 0.1
+#: The mean of a transform is taken over this many rows.
+_MOST_ROWS = 1000
 
 
 def describe(design: Design, distortion: Distortion) -> tuple[str, str]:
@@ -40,8 +51,22 @@ def check_curves(
 
 
 def curve_table(curves: Curves, design: Design, distortion: Distortion) -> pd.DataFrame:
-    """A column for each distorted variable, indexed by values of the confounder."""
+    """A column for each distorted variable, indexed by values of the confounder.
+
+    A transform, such as log(x), has the factor on its mean.
+    """
     heights = _named(curves.response[0], curves.predictors[0], design, distortion)
+    rows = np.unique(np.linspace(0, len(design.y) - 1, _MOST_ROWS).astype(np.intp))
+    latent = _latent_columns(curves, distortion.u, distortion)
+    for variable in _transformed(distortion):
+        frame = design.frame.take(rows, variable.expression)
+        own = {n: x[rows] for n, x in latent.items() if n in variable.expression.names}
+        factors = {n: heights[column_expression(n).label] for n in own}
+        means = [
+            _at(variable, frame, {n: x * factors[n][k] for n, x in own.items()}).mean()
+            for k in range(len(curves.grid))
+        ]
+        heights[variable.label] = np.array(means) / _at(variable, frame, own).mean()
     index = pd.Index(
         distortion.level_names(curves.grid), name=distortion.confounder.label
     )
@@ -58,18 +83,76 @@ def data_table(
         design,
         distortion,
     )
+    latent = _latent_columns(curves, u, distortion)
+    for transform in _transformed(distortion):
+        restored[transform.label] = _at(transform, design.frame, latent)
     sample, columns = design.sample, {}
     if sample.ids is not None:
         subject = sample.by_row(sample.groups.codes).to_numpy()
         columns[sample.ids.name] = sample.ids.take(subject).array
     variables = [*extra, design.response.expression, distortion.confounder.expression]
-    for variable in variables + [e for m in design.matrices for e in m.variables]:
+    predictors = [e for m in design.matrices for e in m.variables]
+    for variable in [*variables, *predictors, *distortion.predictors]:
         if variable.label in restored:
             columns[variable.label] = sample.by_row(restored[variable.label]).array
         else:
             for column in variable.columns.values():
                 columns.setdefault(column.name, design.frame.columns[column].array)
     return pd.DataFrame(columns, index=sample.index[sample.used], copy=True)
+
+
+def restored_design(
+    curves: Curves, u: Array, design: Design, distortion: Distortion
+) -> Design:
+    """The design with its response and its matrices restored at (rows,) ``u``."""
+    latent = _latent_columns(curves, u, distortion)
+    inputs = dict(
+        zip(distortion.predictors, distortion.values.T / curves.phi(u)[0], strict=True)
+    )
+    for variable in _transformed(distortion):
+        inputs[variable.expression] = _at(variable, design.frame, latent)
+
+    def restore(matrix: Matrix, column_map: ColumnMap) -> Matrix:
+        return replace(
+            matrix,
+            values=curves.restore(matrix.values, column_map, u)[0].T,
+            inputs={e: inputs.get(e, x) for e, x in matrix.inputs.items()},
+        )
+
+    return replace(
+        design,
+        frame=with_columns(design.frame, latent),
+        y=design.y / curves.psi(u)[0],
+        fixed=restore(design.fixed, distortion.fixed_map),
+        random=design.random and restore(design.random, distortion.random_map),
+    )
+
+
+def _transformed(distortion: Distortion) -> list[Variable]:
+    """The distorted expressions that have no curve of their own."""
+    own = distortion.predictors
+    return [v for v in distortion.expressions if v.expression not in own]
+
+
+def _latent_columns(
+    curves: Curves, u: Array, distortion: Distortion
+) -> dict[str, Array]:
+    """The restored (rows,) values of the table's columns that have a curve."""
+    values = distortion.values.T / curves.phi(u)[0]
+    return {
+        name: column
+        for expression, column in zip(distortion.predictors, values, strict=True)
+        if expression.is_column
+        for name in expression.names
+    }
+
+
+def _at(variable: Variable, frame: Frame, columns: Mapping[str, Array]) -> Array:
+    """A transform of other values of its columns; NaN if a curve has changed their sign."""
+    try:
+        return variable.values(with_columns(frame, columns))
+    except CalmeError:
+        return np.full(frame.sample.rows, np.nan)
 
 
 def _named(

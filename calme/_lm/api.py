@@ -1,28 +1,34 @@
-"""`calme.lm`: covariate-adjusted regression."""
+"""`calme.lm`: linear regression, adjusted for distortion or measurement error."""
 
-from collections.abc import Iterable
-from dataclasses import replace
 from typing import Literal
 
+from calme._calibration.fitting import calibrate
 from calme._core import entry
 from calme._core import options as _options
 from calme._core.data.tables import Data
 from calme._core.design.accepts import check_accepted
 from calme._core.design.build import build_design
 from calme._core.design.design import Design
+from calme._core.design.survey import SurveyOptions
 from calme._core.errors import CalmeError
 from calme._core.formula.parse import parse_formula
-from calme._core.inference.bootstrap import Draws, Resampling, resample_subjects
-from calme._core.messages import Notes
-from calme._core.outcomes.least_squares import LeastSquares
-from calme._core.results.coefficients import Coefficients
-from calme._distortion import checks as distortion_checks
-from calme._distortion.adjustment import Adjustment
-from calme._distortion.curves import CurveSmoother
-from calme._distortion.design import check_means, find_distortion
-from calme._lm.bins import BinnedLinear
-from calme._lm.fitting import METHODS, Estimate, LinearSetting, by_least_squares
-from calme._lm.results import AdjustedLinearFit, LinearFit
+from calme._core.inference.uncertainty import choose_se
+from calme._core.results.outcome import ErrorOptions
+from calme._distortion.checks import BinsOption
+from calme._distortion.choice import choose_method
+from calme._distortion.design import find_distortion
+from calme._distortion.spline.fitting import restore
+from calme._distortion.spline.options import Names, spline_options
+from calme._lm import checks, fitting
+from calme._lm.methods import METHODS, MethodOptions
+from calme._lm.results import (
+    AdjustedLinearFit,
+    CalibratedLinearFit,
+    LinearFit,
+    RestoredLinearFit,
+)
+
+_SE = ("model", "sandwich", "bootstrap", "asymptotic")
 
 
 @entry.model
@@ -30,47 +36,85 @@ def lm(
     formula: str,
     data: Data,
     *,
-    undistorted: str | Iterable[str] | None = None,
-    method: Literal["bins", "local", "direct", "division"] | None = None,
-    bins: distortion_checks.BinsOption = None,
+    undistorted: Names = None,
+    method: Literal["bins", "spline", "local", "direct", "division"] | None = None,
+    given: Names = None,
+    additive: Names = None,
+    relative: bool | None = None,
+    bins: BinsOption = None,
     min_bin: int | None = None,
     bandwidth: float | None = None,
-    se: Literal["sandwich", "asymptotic", "bootstrap"] | None = None,
+    weights: str | None = None,
+    offset: str | None = None,
+    survey_weights: str | None = None,
+    cluster: str | None = None,
+    strata: str | None = None,
+    se: Literal["model", "sandwich", "bootstrap", "asymptotic"] | None = None,
     n_boot: int = 400,
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool | None = None,
-) -> LinearFit | AdjustedLinearFit:
-    """Regress one row per subject, adjusting for a confounder that distorts the data.
+) -> LinearFit | AdjustedLinearFit | RestoredLinearFit | CalibratedLinearFit:
+    """Regress one row per subject, on variables that are distorted or mismeasured.
 
     Parameters
     ----------
     formula
-        ``"y ~ x + age | bmi"``. The confounder after the bar distorts the response and
-        every numeric predictor. Without one, this is ordinary least squares.
+        ``"y ~ x + age | bmi"``. The confounders after the bar distort the response and
+        every numeric predictor. ``me(x, sd=0.3)`` or ``me(x1, x2)`` marks a predictor
+        that is measured with error. With neither, this is ordinary least squares.
     data
         A pandas, polars or Arrow table, a dict of columns, or the path of a file.
     undistorted
-        The variables that the confounder does not distort.
+        The variables that the confounders do not distort.
     method
-        ``"bins"`` (the default) averages fits within bins of the confounder, and
-        ``"local"`` averages local-linear fits. ``"direct"`` estimates the distortion
-        curves and divides them out. ``"division"`` divides by the confounder itself.
+        ``"bins"`` averages fits within bins of the confounder. It is the default for one
+        confounder, without weights, an offset or a sampling design, if the distorted
+        variables have means away from zero and enter as they are, or in products or whole
+        powers. Otherwise the default is ``"spline"``, which fits the distortion curves as
+        splines and divides them out. ``"local"`` averages local-linear fits, ``"direct"``
+        divides by kernel curves, and ``"division"`` by the confounder itself.
+    given
+        Covariates that drive both the confounder and the true predictors, such as age
+        and sex. They belong in the formula too. This and the next two choose the spline.
+    additive
+        The variables that are shifted, not multiplied, such as a column logged beforehand.
+    relative
+        Whether the distortion depends on the confounder over its value expected from
+        ``given``, as a urine sample's dilution does on creatinine.
     bins
         The number of equal-width starting bins (by default the square root of the
-        number of rows), or their edges.
+        number of rows), or their edges. This and the next choose the bins.
     min_bin
         Bins merge until each has this many rows; by default twice the coefficients.
     bandwidth
         In the confounder's units: the half-width of the windows of ``"local"``, or the
         SD of the kernel of ``"direct"``. By default it is chosen from the data.
+    weights
+        A column of weights that divide the variance.
+    offset
+        A column or expression whose coefficient is 1.
+    survey_weights, cluster, strata
+        The columns of a sampling design. Clusters are taken to be nested in strata.
     se
-        ``"sandwich"`` is the default for bins and division, and ``"bootstrap"`` for the
-        other methods. ``"asymptotic"`` is the published formula for bins, and otherwise
-        the usual least-squares one, which is the default without a confounder.
+        ``"model"``, the usual least-squares SEs, is the default for an ordinary fit, and
+        ``"sandwich"`` for one with a correction or a sampling design. ``"local"`` and
+        ``"direct"`` have only the ``"bootstrap"``. ``"asymptotic"`` is another name for
+        ``"model"``; with a confounder they choose the bins, and their published formula.
     n_boot, seed, n_jobs, progress
         The bootstrap's replicates, seed, processes, and whether to show a progress bar
         (by default, on long runs in a terminal).
+
+    Returns
+    -------
+    LinearFit
+        With a confounder, an `AdjustedLinearFit`, which by the spline is a
+        `RestoredLinearFit`; with ``me()``, a `CalibratedLinearFit`.
+
+    References
+    ----------
+    Şentürk and Nguyen, Partial covariate adjusted regression, for the bins.
+    Cui, Guo, Lin and Zhu (2009), Ann Statist 37:1839, for dividing the distortion out.
 
     Examples
     --------
@@ -85,117 +129,84 @@ def lm(
     if parsed.confounder is None:
         _options.refuse(
             "without a confounder (y ~ x | confounder)",
-            undistorted=undistorted, method=method, bins=bins, min_bin=min_bin,
-            bandwidth=bandwidth,
+            method=method, bins=bins, min_bin=min_bin, bandwidth=bandwidth,
         )  # fmt: skip
-    chosen = _options.choice("method", method or "bins", METHODS)
-    if chosen != "bins":
-        _options.refuse(f"to method='{chosen}'", bins=bins, min_bin=min_bin)
-    if chosen in ("bins", "division"):
-        _options.refuse(f"to method='{chosen}'", bandwidth=bandwidth)
-    elif bandwidth is not None:
-        bandwidth = _options.positive("bandwidth", bandwidth)
-    kind = _choose_se(se, chosen if parsed.confounder else None)
-    resampling = entry.resampling(
-        n_boot, seed, n_jobs, progress, used=kind == "bootstrap"
-    )
-
+    kind = se and _options.choice("se", se, _SE).replace("asymptotic", "model")
+    resamples = kind == "bootstrap" or method in ("local", "direct")
+    resampling = entry.resampling(n_boot, seed, n_jobs, progress, used=resamples)
     table, scope = entry.open_data(data)
-    design, notes = build_design(parsed, table, scope), scope.notes
-    least_squares = LeastSquares.of(design.fixed.values, design.y)
-    if parsed.confounder is None:
-        return _ordinary_fit(design, least_squares, kind, resampling, notes)
-    unadjusted = _ordinary_fit(design, least_squares, "asymptotic", resampling, notes)
-
-    distortion = find_distortion(design, undistorted, scope)
-    if chosen != "division":
-        check_means(distortion, design.sample.groups, notes)
-    arrays = distortion_checks.confounded(design, distortion, distortion.u, bins)
-    default_size = 2 * len(design.fixed.names)
-    min_size = (
-        default_size if min_bin is None else _options.whole("min_bin", min_bin, 1)
+    spline = spline_options(
+        parsed,
+        scope,
+        undistorted=undistorted,
+        given=given,
+        additive=additive,
+        relative=relative,
     )
-    setting = LinearSetting(
+    design = build_design(
+        parsed,
+        table,
+        scope,
+        weights=weights,
+        offset=offset,
+        survey=SurveyOptions(survey_weights, cluster, strata),
+        covariates=spline.given.variables,
+        confounder_may_predict=True,
+    )
+    notes = scope.notes
+    checks.note_binary_response(design, notes)
+    if not design.confounders:
+        errors = ErrorOptions(_choose_se(kind, design), resampling)
+        if design.mismeasured:
+            return fitting.calibrated(calibrate(design, notes), errors, notes)
+        return fitting.ordinary(design, errors, notes)
+
+    for_spline = {"given": given, "additive": additive, "relative": relative or None}
+    choice = choose_method(
         design,
-        distortion,
-        BinnedLinear(arrays, least_squares.problem),
-        distortion_checks.bin_rule(arrays, distortion, bins, min_size),
-        CurveSmoother.of(
-            arrays, len(design.y), bandwidth if chosen == "direct" else None
-        ),
-        bandwidth,
-        notes,
+        scope,
+        method=method,
+        methods=["spline", *METHODS],
+        undistorted=spline.undistorted,
+        se="asymptotic" if kind == "model" else kind,
+        for_bins={"bins": bins, "min_bin": min_bin},
+        for_spline=for_spline,
     )
-    estimate = METHODS[chosen](setting)
-    coefficients, draws = _infer(estimate, design, kind, resampling, notes)
-    return AdjustedLinearFit(
-        _title="Covariate-adjusted regression",
-        _formula=str(parsed),
-        _sample=design.sample,
-        _notes=tuple(notes),
-        _draws=draws,
-        _coefficients=coefficients,
-        _design=design,
-        _unadjusted=unadjusted,
-        _coefficient_function=estimate.function,
-        _adjustment=Adjustment(
-            method=chosen,
-            description=estimate.description,
-            distortion=distortion,
-            u=distortion.u,
-            binned=setting.binned,
-            rule=setting.rule,
-            smoother=setting.smoother,
-            resampling=resampling,
-            fits=estimate.fits,
-            curves=estimate.curves,
-        ),
+    options = _method_options(choice.method, bins, min_bin, bandwidth)
+    errors = ErrorOptions(_choose_se(kind, design, choice.method), resampling)
+    if choice.method == "spline":
+        restoration = restore(
+            design, spline, scope, groups_observed=bool(choice.reason)
+        )
+        return fitting.restored(restoration, choice, errors, notes)
+    distortion = find_distortion(design, spline.undistorted, scope)
+    return fitting.adjusted(design, distortion, options, errors, notes)
+
+
+def _method_options(
+    method: str, bins: BinsOption, min_bin: int | None, bandwidth: float | None
+) -> MethodOptions:
+    if method not in ("local", "direct"):
+        _options.refuse(f"to method='{method}'", bandwidth=bandwidth)
+    return MethodOptions(
+        method=method,
+        bins=bins,
+        min_bin=None if min_bin is None else _options.whole("min_bin", min_bin, 1),
+        bandwidth=None
+        if bandwidth is None
+        else _options.positive("bandwidth", bandwidth),
     )
 
 
-def _choose_se(se: str | None, method: str | None) -> str:
+def _choose_se(se: str | None, design: Design, method: str | None = None) -> str:
     if method in ("local", "direct"):
-        if se in ("sandwich", "asymptotic"):
+        if se not in (None, "bootstrap"):
             raise CalmeError(
-                f"se='{se}' does not apply to method='{method}', which has only the "
+                f"se= does not apply to method='{method}', which has only the "
                 "bootstrap. Remove it."
             )
-        se = se or "bootstrap"
-    default = "sandwich" if method else "asymptotic"
-    return _options.choice("se", se or default, ["sandwich", "asymptotic", "bootstrap"])
-
-
-def _ordinary_fit(
-    design: Design, fit: LeastSquares, se: str, resampling: Resampling, notes: Notes
-) -> LinearFit:
-    if fit.problem.spread < 1e-12 * design.y.std():
-        notes.warn(
-            f"The predictors fit '{design.response.label}' exactly, so the standard "
-            "errors and tests mean nothing. Check that none is computed from it."
-        )
-    estimate = by_least_squares(fit, "ordinary least squares")
-    coefficients, draws = _infer(estimate, design, se, resampling, notes)
-    return LinearFit(
-        _title="Linear regression",
-        _formula=str(replace(design.formula, confounder=None)),
-        _sample=design.sample,
-        _notes=tuple(notes),
-        _draws=draws,
-        _coefficients=coefficients,
-        _design=design,
-        _scale=fit.scale,
-    )
-
-
-def _infer(
-    estimate: Estimate, design: Design, se: str, resampling: Resampling, notes: Notes
-) -> tuple[Coefficients, Draws | None]:
-    names, rows = design.fixed.names, design.sample.rows
-    draws, df = None, estimate.df if se == "asymptotic" else None
-    if se == "bootstrap":
-        draws = resample_subjects(
-            estimate.replicate, rows, resampling, notes, cost=rows * len(names)
-        )
-    covariance = draws.covariance(len(names)) if draws else estimate.covariances[se]()
-    kind = "usual" if df else se
-    return Coefficients(names, estimate.coefficients, covariance, kind, df), draws
+        return "bootstrap"
+    if method in ("bins", "division"):
+        return se or "sandwich"
+    corrected = bool(design.confounders or design.mismeasured)
+    return choose_se(se, corrected=corrected, surveyed=bool(design.survey))

@@ -64,7 +64,7 @@ class BinnedLinear:
         scale = factor[p, p] ** 2 / np.maximum(bins.size - p, 1)
         moments = self.data.distorted.T[:, None] * counts
         return LinearBinFits(
-            Averaging.of(bins, counts, moments, self.data.in_x),
+            Averaging.of(bins, counts, moments, self.data.x_map),
             self.problem.coefficients(standardised.T),
             self.problem.covariance(np.moveaxis(scale * inverse_gram, -1, 0)),
             all_sound(bins, bins.usable),

@@ -1,166 +1,140 @@
-"""The methods of `calme.lm`. Each checks what it needs, and returns an `Estimate`."""
+"""The ways that `calme.lm` fits: ordinary, or after a correction."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
-import numpy as np
-
-from calme._core.arrays import Array
-from calme._core.design.checks import check_matrix
+from calme._calibration.calibration import Calibration
 from calme._core.design.design import Design
-from calme._core.errors import CalmeError, DataError
-from calme._core.inference.stacking import chained_replicates
+from calme._core.inference.bootstrap import Draws, resample_subjects
+from calme._core.inference.stacking import Corrected
 from calme._core.messages import Notes
 from calme._core.outcomes.least_squares import LeastSquares
-from calme._distortion import checks as distortion_checks
-from calme._distortion import direct, local_checks
-from calme._distortion.averaging import BinFits
-from calme._distortion.binning import BinRule
-from calme._distortion.curves import Curves, CurveSmoother
-from calme._distortion.design import Distortion
-from calme._distortion.local_linear import LocalLinear, bandwidth_by_gcv
-from calme._lm import inference
-from calme._lm.bins import BinnedLinear
+from calme._core.results.coefficients import Coefficients
+from calme._core.results.corrected import Refit
+from calme._core.results.outcome import ErrorOptions, outcome_fields
+from calme._distortion.choice import MethodChoice
+from calme._distortion.design import Distortion, check_means
+from calme._distortion.spline.checks import check_restoration
+from calme._distortion.spline.restoration import Restoration
+from calme._lm import checks
+from calme._lm.methods import METHODS, Estimate, LinearSetting, MethodOptions
+from calme._lm.results import (
+    AdjustedLinearFit,
+    CalibratedLinearFit,
+    LinearFit,
+    RestoredLinearFit,
+)
+
+_ADJUSTED = "Covariate-adjusted regression"
+#: What the summary calls the SEs of least squares' own formula.
+_USUAL = "usual"
 
 
-@dataclass(frozen=True, eq=False)
-class LinearSetting:
-    design: Design
-    distortion: Distortion
-    binned: BinnedLinear
-    rule: BinRule
-    smoother: CurveSmoother
-    bandwidth: float | None
-    notes: Notes
+def ordinary(design: Design, options: ErrorOptions, notes: Notes) -> LinearFit:
+    model = LeastSquares.of_design(design)
+    fields = _fields(model, design, None, options, notes)
+    coefficients = fields["_coefficients"]
+    if options.se == "model":
+        coefficients = replace(coefficients, se=_USUAL)
+    elif options.se == "sandwich" and not design.survey:
+        coefficients = replace(coefficients, covariance=model.sandwich(), df=None)
+    fields["_coefficients"] = coefficients
+    return LinearFit(**fields, _title="Linear regression", _notes=tuple(notes))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Estimate:
-    description: str
-    coefficients: Array
-    replicate: Callable[[Array], Array]  #: from (r, rows) counts to (r, p)
-    covariances: dict[str, Callable[[], Array]] = field(default_factory=dict)  #: by se=
-    df: int | None = None  #: for t tests with the usual least-squares SEs
-    function: Callable[[Array], Array] | None = None  #: observed coefficients at U
-    fits: BinFits | None = None
-    curves: Curves | None = None
-
-
-def by_least_squares(fit: LeastSquares, description: str) -> Estimate:
-    covariances = {
-        "asymptotic": lambda: fit.covariance,
-        "sandwich": fit.sandwich,
-    }
-    return Estimate(
-        description=description,
-        coefficients=fit.coefficients,
-        replicate=fit.replicate,
-        covariances=covariances,
-        df=fit.df,
+def calibrated(
+    calibration: Calibration, options: ErrorOptions, notes: Notes
+) -> CalibratedLinearFit:
+    refit = _refit(options, notes)
+    model = LeastSquares.of_design(calibration.design)
+    return CalibratedLinearFit(
+        **_fields(model, calibration.observed, calibration, options, notes),
+        _title="Linear regression, corrected for measurement error",
+        _notes=tuple(notes),
+        _calibration=calibration,
+        _refit=refit,
     )
 
 
-def _by_bins(setting: LinearSetting) -> Estimate:
-    binned, rule, design = setting.binned, setting.rule, setting.design
-    fits = binned.fit(rule)
-    distortion_checks.check_bins(
-        fits, rule, binned.data, design, setting.distortion, setting.notes
-    )
-
-    def asymptotic() -> Array:
-        if not design.fixed.terms.intercept:
-            raise CalmeError("se='asymptotic' needs an intercept. Use se='sandwich'.")
-        return inference.binned_linear_asymptotic(binned.problem, fits)
-
-    return Estimate(
-        description="least squares within bins, averaged",
-        coefficients=fits.average[0],
-        replicate=partial(
-            binned.replicate,
-            distortion_checks.resampling_rule(rule, setting.distortion),
-        ),
-        covariances={
-            "sandwich": lambda: inference.binned_linear_sandwich(binned.problem, fits),
-            "asymptotic": asymptotic,
-        },
-        function=fits.at,
-        fits=fits,
+def restored(
+    restoration: Restoration, choice: MethodChoice, options: ErrorOptions, notes: Notes
+) -> RestoredLinearFit:
+    refit = _refit(options, notes)
+    model = LeastSquares.of_design(restoration.design)
+    fields = _fields(model, restoration.observed, restoration, options, notes)
+    check_restoration(restoration, fields["_coefficients"], refit, notes)
+    return RestoredLinearFit(
+        **fields,
+        _title=_ADJUSTED,
+        _notes=tuple(notes),
+        _restoration=restoration,
+        _refit=refit,
+        _choice=choice,
+        _resampling=options.resampling,
     )
 
 
-def _by_local_lines(setting: LinearSetting) -> Estimate:
-    data, distortion = setting.binned.data, setting.distortion
-    local_checks.refuse_categorical(distortion, "bins")
-    rows, unknowns = len(data.y), 2 * data.x.shape[1]
-    if rows <= unknowns:
-        raise DataError(
-            f"Too few rows for method='local': each window has {unknowns} unknowns, "
-            f"and the data have {rows} complete rows. Use fewer terms."
+def adjusted(
+    design: Design,
+    distortion: Distortion,
+    method: MethodOptions,
+    options: ErrorOptions,
+    notes: Notes,
+) -> AdjustedLinearFit:
+    """By one of the `METHODS`."""
+    refit = _refit(options, notes)
+    if method.method != "division":
+        check_means(distortion, design.sample.groups, notes)
+    setting = LinearSetting.of(design, distortion, method, notes)
+    checks.check_residuals(LeastSquares(setting.binned.problem), design, notes)
+    estimate = METHODS[method.method](setting)
+    coefficients, draws = _infer(estimate, design, options, notes)
+    return AdjustedLinearFit(
+        _title=_ADJUSTED,
+        _formula=str(design.formula),
+        _sample=design.sample,
+        _notes=tuple(notes),
+        _draws=draws,
+        _coefficients=coefficients,
+        _design=design,
+        _refit=refit,
+        _moves=estimate.moves,
+        _coefficient_function=estimate.function,
+        _adjustment=setting.adjustment(options.resampling, estimate),
+    )
+
+
+def _refit(options: ErrorOptions, notes: Notes) -> Refit:
+    return partial(_for_comparison, options, notes.quiet_copy())
+
+
+def _for_comparison(options: ErrorOptions, notes: Notes, design: Design) -> LinearFit:
+    return ordinary(design, options.for_comparison(design), notes.quiet_copy())
+
+
+def _fields(
+    model: LeastSquares,
+    design: Design,
+    corrected: Corrected | None,
+    options: ErrorOptions,
+    notes: Notes,
+) -> dict[str, Any]:
+    checks.check_residuals(model, design, notes)
+    fields = outcome_fields(model, corrected, design, options, notes, model.df)
+    return {**fields, "_scale": model.scale}
+
+
+def _infer(
+    estimate: Estimate, design: Design, options: ErrorOptions, notes: Notes
+) -> tuple[Coefficients, Draws | None]:
+    names, rows, se = design.fixed.names, design.sample.rows, options.se
+    draws, df = None, estimate.df if se == "model" else None
+    if se == "bootstrap":
+        draws = resample_subjects(
+            estimate.replicate, rows, options.resampling, notes, cost=rows * len(names)
         )
-    sample = LocalLinear.of(data, np.arange(rows), safeguards=True)
-    bandwidth = setting.bandwidth or bandwidth_by_gcv([sample])
-    fit = sample.fit(bandwidth)
-    local_checks.report_singular([fit], distortion, setting.notes, safeguards=True)
-    source = "" if setting.bandwidth else ", by GCV"
-    return Estimate(
-        description=f"local-linear fits, averaged (bandwidth {bandwidth:.3g}{source})",
-        coefficients=fit.coefficients,
-        replicate=partial(_local_replicate, sample, bandwidth, bool(fit.undetermined)),
-        function=fit.local.at,
-    )
-
-
-def _local_replicate(
-    sample: LocalLinear, bandwidth: float, warned: bool, counts: Array
-) -> Array:
-    """A resample with a singular window fails, unless the fit has warned of its own."""
-    coefficients, undetermined = sample.replicate(bandwidth, counts[:, sample.rows])
-    return np.where(warned | (undetermined == 0)[:, None], coefficients, np.nan)
-
-
-def _by_curves(setting: LinearSetting) -> Estimate:
-    smoother = setting.smoother
-    restored = distortion_checks.restore_directly(
-        smoother, setting.design, setting.distortion, setting.notes
-    )
-    outcome = LeastSquares.of(restored.x[0].T, restored.y[0])
-    return Estimate(
-        description="direct: least squares with the distortions divided out"
-        + smoother.describe(),
-        coefficients=restored.coefficients[0],
-        replicate=partial(
-            chained_replicates,
-            direct.DirectCorrection(smoother),
-            outcome,
-            smoother.data.groups,
-        ),
-        curves=restored.curves,
-    )
-
-
-def _by_division(setting: LinearSetting) -> Estimate:
-    data, name = setting.binned.data, setting.distortion.confounder.label
-    if setting.distortion.categorical or data.u.min() <= 0:
-        raise DataError(
-            f"method='division' divides by '{name}', which must be a positive number "
-            "in every row. Use another method."
-        )
-    curves = Curves.proportional(data, setting.smoother.grid)
-    x = curves.restore(data.x, data.in_x, data.u)[0].T
-    check_matrix(x, setting.design.fixed.names, "divided")
-    fit = LeastSquares.of(x, data.y / curves.psi(data.u)[0])
-    setting.notes.add(
-        f"Division assumes that every distortion is proportional to {name}, and its "
-        f"coefficients are in units per {name}. Compare it with method='bins'."
-    )
-    estimate = by_least_squares(fit, f"least squares after dividing by {name}")
-    return replace(estimate, curves=curves)
-
-
-METHODS: dict[str, Callable[[LinearSetting], Estimate]] = {
-    "bins": _by_bins,
-    "local": _by_local_lines,
-    "direct": _by_curves,
-    "division": _by_division,
-}
+    covariance = draws.covariance(len(names)) if draws else estimate.covariances[se]()
+    if se == "model":
+        se = _USUAL if df else "asymptotic"
+    return Coefficients(names, estimate.coefficients, covariance, se, df), draws

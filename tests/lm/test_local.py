@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import calme
 from calme._core.numerics.groups import Groups
+from calme._distortion.column_map import ColumnMap
 from calme._distortion.confounded import Confounded
 from calme._distortion.local_linear import LocalLinear
 
@@ -46,8 +47,8 @@ def as_arrays(diabetes):
         u=diabetes.bmi.to_numpy(),
         groups=Groups.of_one(n),
         distorted=x[:, [1]],
-        in_x=np.arange(4)[:, None] == 1,
-        in_z=np.empty((0, 1)),
+        x_map=ColumnMap(1.0 * (np.arange(4)[:, None] == 1)),
+        z_map=ColumnMap(np.empty((0, 1))),
         response_distorted=True,
         levels=None,
     )
