@@ -17,7 +17,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.numerics import batched
 from calme._core.numerics.mixed import MixedEstimates, MixedProblem
-from calme._joint_glm.cohort import Cohort
+from calme._joint_glm.cohort import Cohort, Endpoints
 from calme._joint_glm.equations import EndpointEquations, System, residual_score
 from calme._joint_glm.scores import Score
 from calme._trajectories.least_squares import Trajectories, along_rows
@@ -37,7 +37,7 @@ class Population:
         means = fits.coefficients[problem].reshape(-1, len(covariance))
         return cls(means, covariance, float(fits.scale[problem]))
 
-    def with_constant(self, covariates: Array) -> Array:
+    def regressors(self, covariates: Array) -> Array:
         """The (p, n) ``covariates``, with the constant if one was added: (r, n)."""
         return np.vstack(
             [
@@ -47,19 +47,38 @@ class Population:
         )
 
 
+def with_constant(covariates: Array) -> Array:
+    """The (p, n) ``covariates``, and a constant unless they span one: (r, n)."""
+    ones = np.ones(covariates.shape[1])
+    if len(covariates):
+        explained = np.linalg.lstsq(covariates.T, ones, rcond=None)[0] @ covariates
+        if np.allclose(explained, ones, rtol=0, atol=1e-6):
+            return covariates
+    return np.vstack([covariates, ones])
+
+
+def rough_population(
+    cohort: Endpoints, inverse_gram: Array, error_variance: float, steps: int = 20
+) -> Population:
+    """Some steps of EM from x̂, with σ² held fixed. Unlike the maximum's, Ω is regular."""
+    regressors = with_constant(cohort.covariates)
+    regression = np.linalg.pinv(regressors.T)
+    x, unexplained = cohort.x, np.zeros((len(cohort.x),) * 2)
+    for _ in range(steps):
+        means = regression @ x.T
+        residuals = x - means.T @ regressors
+        covariance = residuals @ residuals.T / len(cohort.y) + unexplained
+        population = Population(means, covariance, error_variance)
+        features = Calibrated(population, cohort.covariates, cohort.x, inverse_gram)
+        x, unexplained = features.mean, features.covariance.mean(axis=-1)
+    return population
+
+
 def marker_model(
     cohort: Cohort, lines: Trajectories, design: Array, marker_scale: float
 ) -> MixedProblem:
     """W = D(G'Z + b) + U by maximum likelihood; ``design`` is D as ``cohort`` has it."""
-    covariates, ones = cohort.covariates, np.ones(len(cohort.y))
-    explained = (
-        np.linalg.lstsq(covariates.T, ones, rcond=None)[0] @ covariates
-        if len(covariates)
-        else 0
-    )
-    if not np.allclose(explained, ones, rtol=0, atol=1e-6):
-        covariates = np.vstack([covariates, ones])
-    groups = lines.groups
+    covariates, groups = with_constant(cohort.covariates), lines.groups
     fixed = covariates.take(groups.codes, axis=1)[:, None] * design.T
     marker = along_rows(design, cohort.x, groups) + lines.residuals / marker_scale
     return MixedProblem.of(
@@ -76,7 +95,7 @@ class Calibrated:
         omega = population.covariance[..., None]
         error = population.error_variance * inverse_gram
         self._population, self._inverse_gram = population, inverse_gram
-        self._covariates = population.with_constant(covariates)
+        self._covariates = population.regressors(covariates)
         self._precision = batched.gram(
             batched.triangular_inverse(batched.cholesky(omega + error))
         )

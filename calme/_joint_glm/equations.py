@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._joint_glm.cohort import Cohort, Parameters
-from calme._joint_glm.scores import Multipliers, Score
+from calme._joint_glm.cohort import Cohort, Endpoints, Parameters
+from calme._joint_glm.scores import Multipliers, Score, plug_in
 
 
 class System(NamedTuple):
@@ -25,7 +25,7 @@ class EndpointEquations:
     def __init__(
         self,
         score: Score,
-        cohort: Cohort,
+        cohort: Endpoints,
         x: Array,
         error: Array,
         theta: Array,
@@ -87,6 +87,12 @@ class EndpointEquations:
 
     def _times_slopes(self, matrices: Array) -> Array:
         return np.einsum("ijn,j->in", matrices, self._slopes)
+
+
+def naive_equations(cohort: Endpoints, theta: Array) -> EndpointEquations:
+    """Those of the GLM on x̂."""
+    no_error = np.zeros((len(cohort.x), *cohort.x.shape))
+    return EndpointEquations(plug_in, cohort, cohort.x, no_error, theta)
 
 
 def conditioned_system(

@@ -1,26 +1,38 @@
-"""The five estimators behind one interface.
+"""The estimators for one marker, behind one interface.
 
 Each gives the parameters (β0, β1), then φ if the endpoint is gaussian, and then σ².
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.families import Family
+from calme._core.inference.sandwich import influence
 from calme._core.numerics.mixed import Batch, MixedEstimates, MixedProblem
 from calme._joint_glm import roots, scores
 from calme._joint_glm.calibration import Calibrated, Population, marker_model
 from calme._joint_glm.cohort import Cohort, Coordinates, Parameters
 from calme._joint_glm.equations import (
-    EndpointEquations,
     System,
     conditioned_system,
+    naive_equations,
     residual_score,
 )
+from calme._joint_glm.mixture.estimate import Mixture
 from calme._trajectories.least_squares import Trajectories
 
+METHODS = {
+    "mixture": "penalised likelihood; the features are a mixture of two normals",
+    "conditional": "conditional score",
+    "sufficiency": "sufficiency score",
+    "calibration": "regression calibration",
+    "refined": "refined regression calibration",
+    "naive": "naive: least-squares features, not corrected for their error",
+}
+BINARY_ONLY = ("mixture", "refined")
 CONDITIONED = {"conditional": scores.conditional, "sufficiency": scores.sufficiency}
 CALIBRATED = {"calibration": scores.plug_in, "refined": scores.refined}
 
@@ -34,23 +46,62 @@ class JointProblem:
     marker: MixedProblem
     marker_fit: MixedEstimates
 
+    pairs = ((0, 0),)  #: the entries of the errors' covariance that are estimated
+
     @classmethod
     def of(
         cls, family: Family, y: Array, covariates: Array, lines: Trajectories
     ) -> "JointProblem":
         """From the endpoint (n,), the covariates (n, p) and the subjects' own fits."""
-        coordinates = Coordinates.of(family, y, covariates, lines)
-        cohort = coordinates.cohort(family, y, covariates, lines)
-        design = coordinates.design(lines)
+        given = Cohort(
+            family=family,
+            y=y,
+            covariates=covariates.T,
+            x=lines.features,
+            imprecision=lines.imprecision,
+            inverse_gram=lines.inverse_gram,
+            rss=lines.rss,
+            df_resid=lines.df_resid,
+        )
+        coordinates = Coordinates.of(given, lines.error_variance**0.5)
+        cohort, design = coordinates.cohort(given), coordinates.design(lines)
         marker = marker_model(cohort, lines, design, coordinates.marker_scale)
         return cls(cohort, coordinates, marker, marker.fit())
+
+    @property
+    def methods(self) -> list[str]:
+        """Those that suit the endpoint."""
+        is_binary = self.cohort.family.is_binary
+        return [name for name in METHODS if is_binary or name not in BINARY_ONLY]
 
     @property
     def population(self) -> Population:
         return Population.of(self.marker_fit)
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether some combination of the true features seems not to vary."""
+        return bool(self.marker_fit.singular[0])
+
+    @property
+    def population_converged(self) -> bool:
+        return bool(self.marker_fit.converged[0])
+
+    @cached_property
+    def mixture(self) -> Mixture | None:
+        return Mixture.fit(self.cohort)
+
+    def error(self, root: Array | None = None) -> Array:
+        """The error covariance of x̂, at a ``root`` or by the mixed model: (q, q, n)."""
+        if root is None:
+            return self.population.error_variance * self.cohort.inverse_gram
+        variance = Parameters.of(root, self.cohort.family).error_variance
+        return variance * self.cohort.inverse_gram
+
     def solve(self, method: str) -> Array | None:
         """The parameters, in the cohort's coordinates; None if there is no root."""
+        if method == "mixture":
+            return None if self.mixture is None else self.mixture.root
         return _solve(method, self.cohort, self.marker_fit, 0)
 
     def system(self, method: str, parameters: Array) -> System:
@@ -62,53 +113,35 @@ class JointProblem:
         if method in CALIBRATED:
             features = _calibrate(self.population, cohort)
             return features.stacked_system(CALIBRATED[method], cohort, theta)
-        no_error = np.zeros_like(cohort.inverse_gram)
-        glm = EndpointEquations(scores.plug_in, cohort, cohort.x, no_error, theta)
+        glm = naive_equations(cohort, theta)
         own, own_slope = residual_score(cohort, parts.error_variance)
         jacobian = np.pad(glm.jacobian(), (0, 1))
         jacobian[-1, -1] = own_slope.sum()
         return System(np.vstack([glm.scores(), own]), jacobian)
 
-    def reliability(self, feature_basis: Array) -> Array:
-        """var(X) / E var(x̂) in the user's features (section 5 of the paper): (q,)."""
-        cohort, population, q = self.cohort, self.population, len(feature_basis)
-        covariates = population.with_constant(cohort.covariates)
-        # (Z*, X*) = (Z, X) @ basis, so the last rows of its inverse recover X.
-        recover = feature_basis @ np.linalg.inv(self.coordinates.basis).T[-q:]
-        means = recover @ np.vstack(
-            [cohort.covariates, population.means.T @ covariates]
-        )
-        own = recover[:, -q:]
-        true = means.var(axis=1) + np.diag(own @ population.covariance @ own.T)
-        error = population.error_variance * cohort.inverse_gram.mean(axis=-1)
-        return true / (true + np.diag(own @ error @ own.T))
+    def influences(self, method: str, root: Array) -> Array:
+        """How each subject moves the ``root``: (parameters, n)."""
+        if method == "mixture":
+            assert self.mixture is not None
+            return self.mixture.influences()
+        return influence(*self.system(method, root))[[*range(len(root) - 1), -1]]
 
-    def overdispersion(self, parameters: Array) -> tuple[float, float]:
-        """Given the sufficient statistic, y's squared residuals over its variance.
-
-        Returns that ratio, which is 1 if the family is right, and its z statistic.
-        """
-        cohort, parts = self.cohort, Parameters.of(parameters, self.cohort.family)
-        error = parts.error_variance * cohort.inverse_gram
-        jets = EndpointEquations(
-            scores.conditional, cohort, cohort.x, error, parts.endpoint
-        ).jets
-        assert jets.d is not None
-        squares, excess = jets.b[0], 2 * jets.d[0]
-        ratio = squares.sum() / (squares - excess).sum()
-        return float(ratio), float(excess.sum() / np.linalg.norm(excess))
-
-    def replicate(self, method: str, order: Array, counts: Array) -> Array:
-        """, where subject ``order[j]`` counts ``counts[:, j]``: (replicates, parameters)."""
-        counts, fits = counts[:, np.argsort(order)], self.marker_fit
+    def replicate(self, method: str, counts: Array, size: int) -> Array:
+        """The roots under (replicates, n) ``counts``: (replicates, ``size``)."""
+        fits = self.marker_fit
         if method in CALIBRATED:
             labels = np.indices(counts.shape)[0]
             fits = self.marker.refit(Batch.from_labels(labels, counts), fits)
-        size = len(self.coordinates.basis) + 1 + (self.cohort.family.has_scale)
         replicates = np.full((len(counts), size), np.nan)
         for k, copies in enumerate(counts.astype(np.intp)):
-            cohort = self.cohort.take(np.repeat(np.arange(len(copies)), copies))
-            root = _solve(method, cohort, fits, k) if cohort.df_resid.any() else None
+            subjects = np.repeat(np.arange(len(copies)), copies)
+            if not self.cohort.df_resid[subjects].any():
+                continue
+            if method == "mixture":
+                assert self.mixture is not None
+                root = self.mixture.refit(subjects)
+            else:
+                root = _solve(method, self.cohort.take(subjects), fits, k)
             if root is not None:
                 replicates[k] = root
         return replicates
@@ -122,7 +155,7 @@ def _solve(
         if method in CONDITIONED:
             return roots.conditioned_root(CONDITIONED[method], cohort)
         if method not in CALIBRATED:
-            theta, variance = _naive(cohort), cohort.error_variance
+            theta, variance = roots.naive_root(cohort), cohort.error_variance
         elif fits.converged[problem] and not fits.singular[problem]:
             population = Population.of(fits, problem)
             features, variance = _calibrate(population, cohort), fits.scale[problem]
@@ -134,17 +167,6 @@ def _solve(
         else:
             return None
     return None if theta is None else np.append(theta, variance)
-
-
-def _naive(cohort: Cohort) -> Array | None:
-    """The GLM on x̂, with the unbiased dispersion that other software reports."""
-    theta = roots.plug_in_root(cohort, cohort.x)
-    if theta is not None and cohort.family.has_scale:
-        *beta, dispersion = theta
-        return np.array(
-            [*beta, dispersion * len(cohort.y) / (len(cohort.y) - len(beta))]
-        )
-    return theta
 
 
 def _calibrate(population: Population, cohort: Cohort) -> Calibrated:

@@ -1,79 +1,88 @@
 """The fit of `calme.joint_glm`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.data.tables import Data, as_table
 from calme._core.design.frame import prediction_frame
 from calme._core.design.variables import learn_numbers
+from calme._core.errors import CalmeError
 from calme._core.formula.scope import column_expression
 from calme._core.messages import count
-from calme._core.report import numbers
+from calme._core.report import sections
 from calme._core.report.table import Table
-from calme._core.results.coefficients import CoefficientFit, critical_value
+from calme._core.results.coefficients import critical_value
+from calme._core.results.likelihood import Likelihood
+from calme._joint_glm.estimators import METHODS
+from calme._joint_glm.mixture.profile import Profile
 from calme._joint_glm.prediction import Predictor
-from calme._joint_glm.report import new_subjects, plot_by_endpoint
-from calme._trajectories.design import JointDesign
+from calme._joint_glm.report import plot_by_endpoint
+from calme._trajectories.new_subjects import NewSubjects
+from calme._trajectories.results import JointFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-METHODS = {
-    "conditional": "conditional score",
-    "sufficiency": "sufficiency score",
-    "calibration": "regression calibration",
-    "refined": "refined regression calibration",
-    "naive": "naive: least-squares features, not corrected for their error",
-}
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class JointGlmFit(CoefficientFit):
+class JointGlmFit(JointFit):
     """A GLM of an endpoint on the features of each subject's trajectory.
 
     ``ngroups`` counts the subjects, and ``nobs`` their visits.
     """
 
-    _design: JointDesign
     _predictor: Predictor
-    _dispersion: float | None  #: φ, if the endpoint is gaussian
-    _error_variance: float
-    _variance_errors: Array  #: their SEs, or NaN
+    _dispersion: (
+        tuple[float, float] | None
+    )  #: φ and its SE, if the endpoint is gaussian
     _reliability: Array  #: (q,)
+    _profile: Profile | None
+    _maximised: Likelihood | None
     _naive: "JointGlmFit | None"
-
-    @property
-    def error_variance(self) -> float:
-        """The variance of the marker around a subject's true trajectory."""
-        return self._error_variance
+    _check: "JointGlmFit | None"  #: the conditional score, beside a doubtful mixture
 
     @property
     def scale(self) -> float:
         """The endpoint's dispersion: its residual variance if it is gaussian, else 1."""
-        return 1.0 if self._dispersion is None else self._dispersion
-
-    @property
-    def _variances(self) -> Array:
-        """The variances that were estimated, in the order of a replicate."""
-        return np.array(
-            [v for v in (self._dispersion, self._error_variance) if v is not None]
-        )
+        return 1.0 if self._dispersion is None else float(self._dispersion[0])
 
     @property
     def reliability(self) -> pd.Series:
         """The share of each least-squares feature's variance that is not error."""
-        return pd.Series(self._reliability, list(self._design.visits.names), copy=True)
+        return pd.Series(self._reliability, list(self._design.markers.names), copy=True)
 
     @property
-    def features(self) -> pd.DataFrame:
-        """Each subject's least-squares features, indexed by id."""
-        visits = self._design.visits
-        return self._sample.by_subject(visits.features, list(visits.names))
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for a coefficient of zero; a mixture's are the profile's."""
+        return self._by_term(2 * special.ndtr(-np.abs(self._statistics().to_numpy())))
+
+    def conf_int(
+        self, alpha: float = 0.05, *, method: str | None = None
+    ) -> pd.DataFrame:
+        """Confidence intervals, in the columns ``lower`` and ``upper``.
+
+        ``method="profile"`` inverts the mixture's penalised likelihood-ratio test, and is
+        its default unless ``se=`` asked for other standard errors. ``"normal"``, the
+        default otherwise, is the estimate plus and minus a z multiple of its SE. After a
+        bootstrap, ``"percentile"`` gives the replicates' quantiles.
+        """
+        if method is None:
+            method = "profile" if self._is_profiled else "normal"
+        if (
+            _options.choice("method", method, ["profile", "normal", "percentile"])
+            != "profile"
+        ):
+            return super().conf_int(alpha, method=method)
+        if self._profile is None:
+            raise CalmeError("Profile intervals need a fit with method='mixture'.")
+        limits = self._profile.limits(critical_value(alpha))
+        return pd.DataFrame(limits, self.params.index, ["lower", "upper"])
 
     @property
     def unadjusted(self) -> "JointGlmFit":
@@ -111,26 +120,16 @@ class JointGlmFit(CoefficientFit):
         if adjusted:
             _options.refuse("with adjusted=True", long_data=long_data)
             return self._at_true_features(as_table(new))
-        long_table = None if long_data is None else as_table(long_data)
-        rows, lines, subjects = new_subjects(self._design, as_table(new), long_table)
-        covariates, known = self._design.fixed.on(rows), subjects >= 0
-        values = np.full(len(subjects), np.nan)
-        values[known] = self._predictor(covariates[known], lines, subjects[known])
-        return rows.sample.in_place(values)
+        given = NewSubjects.read(self._design, new, long_data)
+        values = self._predictor(given.covariates, given.readings, given.subject)
+        return given.rows.sample.in_place(values)
 
-    def plot(self, *, ax: Any = None) -> "Figure":
-        """Draw the marker's trajectories by endpoint, and return the figure.
-
-        Thin lines are up to 50 subjects of each group, and thick ones the groups' mean
-        trajectories. An endpoint that is not binary is split at its median. With no
-        single time variable, the endpoint is drawn against each feature (on ``ax``,
-        against the first).
-        """
+    def _plot_trajectories(self, ax: Any) -> "Figure":
         return plot_by_endpoint(self._design, ax)
 
     def _at_true_features(self, table: pd.DataFrame) -> pd.Series:
         design = self._design
-        features = [column_expression(name) for name in design.visits.names]
+        features = [column_expression(name) for name in design.markers.names]
         rows = prediction_frame(table, [*design.fixed.variables, *features])
         x = [learn_numbers(feature, rows, "feature")[1] for feature in features]
         columns = np.column_stack([design.fixed.on(rows), *x])
@@ -140,95 +139,59 @@ class JointGlmFit(CoefficientFit):
     def _fitted(self) -> Array:
         design = self._design
         everyone = np.arange(len(design.y))
-        return self._predictor(design.fixed.values, design.visits.lines, everyone)
+        return self._predictor(design.covariates, design.markers.readings, everyone)
 
-    def _by_row(self, values: Array) -> pd.Series:
-        subjects = self._design.row_subjects
-        return pd.Series(values[subjects.to_numpy()], index=subjects.index)
+    @property
+    def _is_profiled(self) -> bool:
+        return self._profile is not None and self._coefficients.se == "model"
 
-    def _variance_names(self) -> list[str]:
-        return ["Dispersion", "Error variance"][-len(self._variances) :]
+    @property
+    def _ratio(self) -> str | None:
+        return self._design.family.ratio
 
-    def _replicated(self) -> pd.Series:
-        variances = pd.Series(self._variances, self._variance_names())
-        return pd.concat([self.params, variances])
+    def _statistics(self) -> pd.Series:
+        if self._profile is not None and self._is_profiled:
+            return self._by_term(self._profile.statistics)
+        return self.params / self.bse
 
-    def _comparable(self, alpha: float) -> pd.DataFrame:
-        margin = critical_value(alpha) * self._variance_errors
-        variances = {
-            "term": [f"({name.lower()})" for name in self._variance_names()],
-            "estimate": self._variances,
-            "std_error": self._variance_errors,
-            "conf_low": self._variances - margin,
-            "conf_high": self._variances + margin,
-        }
-        return pd.concat([self.tidy(alpha), pd.DataFrame(variances)], ignore_index=True)
+    def _likelihood(self) -> Likelihood | str:
+        return self._maximised or (
+            f"A joint fit by method='{self._method}' has no likelihood of the endpoint and "
+            "the marker. Test its terms with .anova() or .wald_test()."
+        )
+
+    def _variances(self) -> pd.DataFrame:
+        errors = super()._variances()
+        if self._dispersion is None:
+            return errors
+        row = [f"Dispersion of {self._design.response.label}", *self._dispersion]
+        return pd.concat([pd.DataFrame([row], ["Dispersion"], errors.columns), errors])
 
     def _facts(self) -> list[tuple[str, str]]:
-        design, sample = self._design, self._sample
-        data = (
-            f"{count(self.ngroups, 'subject')} ({design.group}) used, "
-            f"{design.dropped:,} dropped; {count(sample.rows, 'visit')} used, "
-            f"{sample.dropped:,} dropped"
-        )
-        family = str(design.family)
+        design, family = self._design, str(self._design.family)
         if design.family.is_binary:
             family += f"; {count(int(design.y.sum()), 'event')}"
-        return [
-            ("Marker", design.longitudinal.text),
-            ("Family", family),
-            ("Method", METHODS[self._predictor.method]),
-            ("Data", data),
-        ]
+        facts = [("Family", family), ("Method", METHODS[self._method])]
+        return [*self._marker_facts(), *facts, self._data_fact()]
 
     def _tables(self) -> list[Table]:
         design = self._design
         roles = ["baseline"] * len(design.fixed.names)
-        roles += ["feature"] * len(design.visits.names)
+        roles += ["feature"] * len(design.markers.names)
         beside = None if self._naive is None else self._naive.params.rename("Naive")
+        table = self._coefficient_table("Coefficients", roles=roles, beside=beside)
+        if self._is_profiled:
+            title = f"{table.title[:-1]}; tests and intervals by profile likelihood)"
+            table = replace(table, title=title)
+        tables = [table]
+        if self._check is not None:
+            title = "The conditional score, as a check (sandwich SEs)"
+            tables.append(sections.coefficient_table(title, self._check.tidy()))
         reliability = [[name, f"{r:.2f}"] for name, r in self.reliability.items()]
         return [
-            self._coefficient_table("Coefficients", roles=roles, beside=beside),
-            *self._ratio_tables(),
-            self._variance_table(),
+            *tables,
+            *self._ratio_sections(beside),
+            self._variance_table(self._naive),
             Table("Least-squares features", ["", "Reliability"], reliability),
             *self._bootstrap_tables("subjects"),
         ]
-
-    def _ratio_tables(self) -> list[Table]:
-        name = self._design.family.ratio
-        if name is None:
-            return []
-        logs = self.conf_int()
-        logs.insert(0, "estimate", self.params)
-        header = ["", name, "2.5%", "97.5%"]
-        if self._naive is not None:
-            logs["naive"], header = self._naive.params, [*header, "Naive"]
-        rows = [
-            [term, *map(_ratio, values)]
-            for term, values in logs.iterrows()
-            if term != "Intercept"
-        ]
-        return [Table(f"{name}s, per unit of each term", header, rows)]
-
-    def _variance_table(self) -> Table:
-        columns = [self._variances, self._variance_errors]
-        header = ["", "Estimate", "SE"]
-        if self._naive is not None:
-            columns, header = [*columns, self._naive._variances], [*header, "Naive"]
-        design = self._design
-        names = [
-            f"Dispersion of {design.response.label}",
-            f"Error variance of {design.visits.marker.label}",
-        ][-len(self._variances) :]
-        rows = [
-            [name, *numbers.with_error(*values)]
-            for name, *values in zip(names, *columns, strict=True)
-        ]
-        return Table("Variances", header, rows)
-
-
-def _ratio(log: float) -> str:
-    if abs(log) > 230:
-        return ">1e+99" if log > 0 else "<1e-99"
-    return numbers.number(float(np.exp(log)))

@@ -7,7 +7,6 @@ import pandas as pd
 
 from calme._core.arrays import Array
 from calme._core.data.columns import as_ids, id_text, sorting_order
-from calme._core.design.frame import Frame
 from calme._core.design.sample import Sample
 from calme._core.errors import DataError
 from calme._core.messages import Notes, count, listing
@@ -23,50 +22,78 @@ class Link:
     of_rows: Array  #: (rows of data,)
     of_visits: Array  #: (rows of the table of visits,)
     subjects: int  #: in either table, complete or not
+    ids: pd.Index  #: of those in data, by their first numbers
 
     @property
     def linked_visits(self) -> Array:
         return self.of_visits >= 0
 
-    def row_positions(self, visits: Sample) -> Array:
-        """Each one's position among the subjects of ``visits``, or -1: (rows of data,)."""
+    def subjects_of(self, visits: Sample) -> Array:
+        """The numbers of the subjects of some ``visits``, in their model order."""
         first_visits = np.flatnonzero(visits.used)[visits.order[visits.groups.starts]]
+        return self.of_visits[first_visits]
+
+    def renumbered(self, order: Array) -> "Link":
+        """With the subjects in ``order`` numbered from 0, and all others left out."""
         position = np.full(self.subjects + 1, -1)
-        position[self.of_visits[first_visits]] = np.arange(len(first_visits))
-        return position[self.of_rows]
+        position[order] = np.arange(len(order))
+        return replace(
+            self, of_rows=position[self.of_rows], of_visits=position[self.of_visits]
+        )
 
 
 def link_tables(
-    row_ids: pd.Series, rows: Frame, visit_ids: pd.Series, visits: Frame, notes: Notes
+    row_ids: pd.Series,
+    rows: Sample,
+    visit_ids: pd.Series | None,
+    read: Array,
+    notes: Notes,
+    *,
+    keep_unread: bool,
 ) -> Link:
-    """Link the complete ``rows`` and ``visits``, which are one frame for one table."""
-    codes, ids = as_ids(row_ids)
-    of_rows = np.where(rows.sample.used, codes, -1)
-    if visits is rows:
-        return Link(of_rows, of_rows, len(ids))
+    """Link the complete ``rows`` to the visits that are ``read``.
 
-    visit_codes, others = as_ids(visit_ids)
-    partners = match_ids(ids, others, rows.sample)
-    of_visits = np.where(visits.sample.used, partners[visit_codes], -1)
-    both = np.intersect1d(of_rows[of_rows >= 0], of_visits)
-    if not len(both):
-        raise DataError(
-            f"No subject has complete rows in both tables: '{ids.name}' is "
-            f"{_some(ids)} in data, and {_some(others)} in long_data. Write the ids "
-            "alike in both."
+    ``visit_ids`` is None if the visits are the rows of the same table.
+    """
+    codes, ids = as_ids(row_ids)
+    of_rows, subjects = np.where(rows.used, codes, -1), len(ids)
+    if visit_ids is None:
+        of_visits, others, unread = np.where(read, of_rows, -1), ids, "with no readings"
+        no_row = ids[:0]
+    else:
+        visit_codes, others = as_ids(visit_ids)
+        partners = match_ids(ids, others, rows)
+        of_visits = np.where(read, partners[visit_codes], -1)
+        subjects += int((partners < 0).sum())
+        seen = np.unique(visit_codes[read])
+        no_row = others[seen[partners[seen] < 0]]
+        unread = "in data with no visits in long_data"
+    has_row, has_visit = (_present(c, len(ids)) for c in (of_rows, of_visits))
+    if not (has_row & has_visit).any():
+        raise _nobody_in_both(ids, None if visit_ids is None else others)
+    if not keep_unread:
+        report_dropped(ids[(has_row & ~has_visit)[:-1]], unread, subjects, notes)
+        of_rows = np.where(has_visit[of_rows], of_rows, -1)
+    report_dropped(no_row, "in long_data with no row in data", subjects, notes)
+    return Link(of_rows, np.where(has_row[of_visits], of_visits, -1), subjects, ids)
+
+
+def _present(codes: Array, subjects: int) -> Array:
+    """Whether each subject is among the ``codes``; the last entry, for -1, is False."""
+    return np.bincount(codes[codes >= 0], minlength=subjects + 1) > 0
+
+
+def _nobody_in_both(ids: pd.Index, others: pd.Index | None) -> DataError:
+    if others is None:
+        return DataError(
+            "No row has both a reading and the endpoint and covariates. Repeat those on "
+            "all of a subject's rows, or give the readings as long_data=."
         )
-    subjects = len(ids) + int((partners < 0).sum())
-    no_visits = np.setdiff1d(of_rows[of_rows >= 0], both)
-    seen = np.unique(visit_codes[visits.sample.used])
-    no_row = seen[partners[seen] < 0]
-    report_dropped(
-        ids[no_visits], "in data with no visits in long_data", subjects, notes
+    return DataError(
+        f"No subject has complete rows in both tables: '{ids.name}' is "
+        f"{some_ids(ids)} in data, and {some_ids(others)} in long_data. Write the ids "
+        "alike in both."
     )
-    report_dropped(others[no_row], "in long_data with no row in data", subjects, notes)
-    of_rows, of_visits = (
-        np.where(np.isin(c, both), c, -1) for c in (of_rows, of_visits)
-    )
-    return Link(of_rows, of_visits, subjects)
 
 
 def match_ids(known: pd.Index, ids: pd.Index, sample: Sample) -> Array:
@@ -84,9 +111,14 @@ def match_ids(known: pd.Index, ids: pd.Index, sample: Sample) -> Array:
 
 def report_dropped(ids: pd.Index, reason: str, subjects: int, notes: Notes) -> None:
     if len(ids):
-        text = f"Dropped {count(len(ids), 'subject')} {reason} ({_some(ids)})."
-        (notes.warn if len(ids) > _MANY_DROPPED * subjects else notes.add)(text)
+        text = f"Dropped {count(len(ids), 'subject')} {reason} ({some_ids(ids)})."
+        report_share(text, len(ids) / subjects, notes)
 
 
-def _some(ids: pd.Index) -> str:
+def report_share(text: str, share: float, notes: Notes) -> None:
+    """A note on a small ``share`` of the data, and a warning on a large one."""
+    (notes.warn if share > _MANY_DROPPED else notes.add)(text)
+
+
+def some_ids(ids: pd.Index) -> str:
     return listing(map(id_text, ids[sorting_order(ids)]), most=3)

@@ -1,70 +1,31 @@
-"""The marker's side of a joint model: its formula, its rows and each subject's fit."""
+"""The markers' side of a joint model: their rows, and each subject's fit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from calme._core.arrays import Array
-from calme._core.design.build import refuse_as_predictor, subject_column
 from calme._core.design.checks import check_matrix, check_varies
-from calme._core.design.frame import Frame
+from calme._core.design.frame import Frame, prediction_frame
 from calme._core.design.matrices import Matrix, build_matrix
 from calme._core.design.variables import Variable, learn_numbers
 from calme._core.errors import DataError, FormulaError
-from calme._core.formula.expressions import Expression
+from calme._core.formula.expressions import Column
 from calme._core.formula.limits import MAX_RANDOM_COLUMNS
-from calme._core.formula.parse import parse_formula
-from calme._core.formula.scope import Scope
-from calme._core.formula.terms import Terms, expand_terms
-from calme._core.formula.tokens import normalise, split
-from calme._core.numerics.groups import Groups
 from calme._core.numerics.scaling import whitener
 from calme._trajectories.least_squares import Trajectories
+from calme._trajectories.longitudinal import Longitudinal
+from calme._trajectories.readings import MarkerReadings
 
 
-@dataclass(frozen=True, eq=False)
-class Longitudinal:
-    """``marker ~ terms | subject``, bound to the table of visits."""
-
-    text: str
-    marker: Expression
-    terms: Terms
-    subject: Expression
-
-    @classmethod
-    def read(cls, formula: str, scope: Scope) -> "Longitudinal":
-        text = normalise(formula, "longitudinal=")
-        pieces = split(text, "~", "|", "||")
-        parsed = None
-        if pieces[1::2] == ["~", "|"] and all(pieces):
-            parsed = parse_formula(text)
-        if parsed is None or parsed.confounder is None or parsed.random:
-            raise FormulaError(
-                "longitudinal= must name the marker, the terms of its trajectory and "
-                f"the subject column, as in 'w ~ time | id', not '{text}'. Each "
-                "subject has its own coefficient for every term."
-            )
-        marker = scope.variable(parsed.response, "marker")
-        subject = subject_column(parsed.confounder, scope)
-        terms = expand_terms(parsed.fixed, scope, reserved=[marker, subject])
-        refuse_as_predictor(marker, "marker", terms)
-        return cls(str(parsed), marker, terms, subject)
-
-    @property
-    def group(self) -> str:
-        (name,) = self.subject.names
-        return name
-
-    @property
-    def variables(self) -> list[Expression]:
-        return [self.marker, *self.terms.variables]
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Visits:
-    """The marker's rows in model order, and the subjects' least-squares fits."""
+    """One marker's rows in model order, and the subjects' least-squares fits."""
 
+    model: Longitudinal
     frame: Frame
     marker: Variable
     w: Array  #: (rows,)
@@ -85,30 +46,47 @@ class Visits:
         check_matrix(matrix.values, matrix.names, "longitudinal")
         basis = whitener(matrix.values)
         lines = Trajectories.fit(matrix.values @ basis, w, frame.sample.groups)
-        return cls(frame, marker, w, matrix, basis, lines)
+        return cls(
+            model=model,
+            frame=frame,
+            marker=marker,
+            w=w,
+            matrix=matrix,
+            basis=basis,
+            lines=lines,
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The features' coefficients, such as ``w[Intercept]`` and ``w[time]``."""
+        """The features, such as ``w[Intercept]`` and ``w[time]``."""
         return tuple(f"{self.marker.label}[{name}]" for name in self.matrix.names)
-
-    @property
-    def features(self) -> Array:
-        """The fitted features x̂ in the user's units: (n, q)."""
-        return (self.basis @ self.lines.features).T
 
     @property
     def ids(self) -> pd.Index:
         assert self.frame.sample.ids is not None
         return self.frame.sample.ids
 
-    def on(self, frame: Frame, codes: Array) -> tuple[Trajectories, Array]:
-        """The fits of new subjects, and their codes; ``codes`` has one for each row."""
-        order = np.argsort(codes, kind="stable")
-        present, sizes = np.unique(codes, return_counts=True)
-        design, w = self.matrix.on(frame) @ self.basis, self.marker.values(frame)
-        groups = Groups.from_sizes(sizes)
-        return Trajectories.fit(design[order], w[order], groups), present
+    def readings(
+        self, row_subjects: Array, n: int, new: Frame | None = None
+    ) -> MarkerReadings:
+        """These rows or ``new`` ones, given the subject of each row of their table."""
+        frame, design, w = self.frame, self.lines.design, self.w
+        if new is not None:
+            frame, design = new, self.matrix.on(new) @ self.basis
+            w = self.marker.values(new) if new.sample.rows else np.empty(0)
+        row = np.flatnonzero(frame.sample.used)[frame.sample.order]
+        time = visit_times(self.model, frame)
+        return MarkerReadings.of(
+            row_subjects[row], n, row=row, time=time, design=design, w=w
+        )
+
+    def design_at(self, times: Array) -> Array:
+        """D @ basis at any ``times``, for a trajectory in time alone: (..., q)."""
+        assert self.model.time is not None
+        (name,), variables = self.model.time.names, list(self.matrix.variables)
+        frame = prediction_frame(pd.DataFrame({name: times.ravel()}), variables)
+        design = self.matrix.on(frame) @ self.basis
+        return design.reshape(*times.shape, len(self.basis))
 
     def check_error_variance(self) -> None:
         """Refuse a marker whose measurement error cannot be estimated."""
@@ -125,3 +103,61 @@ class Visits:
                 "measurement error to correct for. Check that the column holds the "
                 "repeated measurements, and not fitted values or a baseline value."
             )
+
+
+@dataclass(frozen=True, eq=False)
+class MarkerSet:
+    """All the markers of a model's n subjects."""
+
+    visits: tuple[Visits, ...]
+    row_subjects: Array  #: (rows of the table of visits,) the subject's position, or -1
+    subjects: int
+
+    def __len__(self) -> int:
+        return len(self.visits)
+
+    @cached_property
+    def readings(self) -> tuple[MarkerReadings, ...]:
+        return tuple(v.readings(self.row_subjects, self.subjects) for v in self.visits)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(visits.marker.label for visits in self.visits)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of all Q features."""
+        return tuple(name for visits in self.visits for name in visits.names)
+
+    @property
+    def basis(self) -> Array:
+        """From the features of the `readings` to the user's: (Q, Q)."""
+        return np.asarray(linalg.block_diag(*(visits.basis for visits in self.visits)))
+
+    @property
+    def features(self) -> Array:
+        """The least-squares features in the user's units; NaN where undetermined: (n, Q)."""
+        columns = []
+        for visits in self.visits:
+            sample, lines = visits.frame.sample, visits.lines
+            first = np.flatnonzero(sample.used)[sample.order[sample.groups.starts]]
+            own = np.full((self.subjects, len(visits.basis)), np.nan)
+            fitted = np.where(lines.determined, visits.basis @ lines.features, np.nan)
+            own[self.row_subjects[first]] = fitted.T
+            columns.append(own)
+        return np.hstack(columns)
+
+    @property
+    def used(self) -> Array:
+        """True for the rows of the table of visits that hold a reading in use."""
+        return np.logical_or.reduce([v.frame.sample.used for v in self.visits])
+
+
+def visit_times(model: Longitudinal, frame: Frame) -> Array:
+    """The rows' times, in model order; NaN if there is no numeric column of them."""
+    if model.time is not None:
+        (name,) = model.time.names
+        times = frame.columns[Column(name)]
+        if times.dtype == np.float64:
+            return np.asarray(times.to_numpy()[frame.sample.order])
+    return np.full(frame.sample.rows, np.nan)

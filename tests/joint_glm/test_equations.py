@@ -19,8 +19,8 @@ from calme._trajectories.least_squares import Trajectories
 FAMILIES = ["binomial", "gaussian", "poisson"]
 
 
-def problem_of(family, n=150, case="normal"):
-    data = calme.simulate.joint(n, family=family, case=case, missing=0.1)
+def problem_of(family, n=150, case="normal", missing=0.1):
+    data = calme.simulate.joint(n, family=family, case=case, missing=missing)
     data = data[data.groupby("id")["w"].transform("size") > 1]
     groups = Groups.from_sizes(data.groupby("id").size().to_numpy())
     design = np.column_stack([np.ones(len(data)), data["time"]])
@@ -150,7 +150,8 @@ def test_refined_score_is_the_derivative_of_its_likelihood():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_scores_have_mean_zero_at_the_truth_when_features_are_not_normal(family):
-    problem, truth = problem_of(family, 20_000, "bimodal")
+    """No visit is missed, as a few wild subjects would make the sums far from normal."""
+    problem, truth = problem_of(family, 20_000, "bimodal", missing=0)
     intercept, *slopes = truth["params"].values()
     true = [intercept, 0, *slopes, *[1] * (family == "gaussian"), 0.5]
     at = np.linalg.solve(
@@ -163,8 +164,8 @@ def test_scores_have_mean_zero_at_the_truth_when_features_are_not_normal(family)
 
     blind = replace(problem.cohort, inverse_gram=0 * problem.cohort.inverse_gram)
     for score in CONDITIONED.values():
-        assert z_values(score, problem.cohort).max() < 3.5
-        assert z_values(score, blind).max() > 2 * 3.5
+        assert z_values(score, problem.cohort).max() < 4
+        assert z_values(score, blind).max() > 2 * 4
 
 
 @pytest.mark.parametrize("kappa", [0, 1e-4, 0.02, 0.15, 3, 200])

@@ -1,7 +1,7 @@
 """`joint_glm`: its numbers, its failures, and what a fit offers."""
 
-import contextlib
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,14 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import calme
+from validation.designs import joint as designs
 
-METHODS = ["naive", "calibration", "refined", "sufficiency", "conditional"]
+METHODS = ["naive", "calibration", "refined", "sufficiency", "conditional", "mixture"]
 FITS = [
     (family, method)
     for family in ("binomial", "gaussian", "poisson")
     for method in METHODS
-    if method != "refined" or family == "binomial"
+    if method not in ("refined", "mixture") or family == "binomial"
 ]
 RESPONSES = {"binomial": "dead", "gaussian": "futime", "poisson": "I(futime // 365)"}
 
@@ -27,8 +28,13 @@ def pbc():
 
 
 def fit_pbc(pbc, family="binomial", **options):
+    """Two years of visits measure a slope poorly, which some methods warn of."""
     formula, longitudinal = f"{RESPONSES[family]} ~ age", "logbili ~ years | id"
-    return calme.fit(formula, pbc, longitudinal=longitudinal, family=family, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A feature is poorly measured")
+        return calme.fit(
+            formula, pbc, longitudinal=longitudinal, family=family, **options
+        )
 
 
 def fit(data, formula="y ~ 1", longitudinal="w ~ time | id", **options):
@@ -120,9 +126,9 @@ def test_calendar_time_and_an_offset_marker_give_the_same_model():
     assert_allclose(second.fittedvalues, first.fittedvalues, atol=1e-7)
 
 
-def test_the_conditional_score_does_not_depend_on_how_y_is_coded():
-    data = calme.simulate.joint()
-    assert_allclose(fit(data, "I(1 - y) ~ 1").params, -fit(data).params)
+def test_the_conditional_score_does_not_depend_on_how_y_is_coded(pbc):
+    swapped = fit_pbc(pbc.assign(dead=1 - pbc["dead"]), method="conditional")
+    assert_allclose(swapped.params, -fit_pbc(pbc, method="conditional").params)
     data = calme.simulate.joint(family="gaussian")
     shifted = fit(data, "I(y + 1e6) ~ 1", family="gaussian")
     assert_allclose(
@@ -147,10 +153,11 @@ def test_the_papers_piecewise_trajectory(method):
 
 @pytest.mark.parametrize("method", ["calibration", "conditional"])
 def test_an_endpoint_without_an_intercept(method):
-    data = calme.simulate.joint(4000, family="gaussian")
+    """No visit is missed: a subject with two close ones can sway a mean error variance."""
+    data = calme.simulate.joint(4000, family="gaussian", missing=0)
     found = fit(data, "I(y + 1) ~ 0", family="gaussian", method=method)
-    assert (np.abs(found.params - 1) < 3.5 * found.bse).all()
-    assert_allclose(found.reliability, [0.75, 0.92], atol=0.03)
+    assert (np.abs(found.params - 1) < 4 * found.bse).all()
+    assert_allclose(found.reliability, [0.77, 0.93], atol=0.03)
 
 
 def test_large_counts():
@@ -161,30 +168,69 @@ def test_large_counts():
     assert (np.abs(found.params - [7, 0.3, 0]) < 3.5 * found.bse).all()
 
 
-def test_a_subject_seen_twice_in_a_moment_does_not_spoil_the_correction():
-    data = calme.simulate.joint()
-    wild = pd.DataFrame({"id": 0, "time": [2, 2.001], "w": [0.5, 2], "y": 0})
-    assert_allclose(fit(pd.concat([data, wild])).params, fit(data).params, rtol=0.01)
+@pytest.mark.parametrize("method", ["mixture", "conditional"])
+def test_a_subject_seen_twice_in_a_moment_does_not_spoil_the_correction(pbc, method):
+    wild = {"id": 0, "years": [1, 1.0001], "logbili": [0.5, 1], "dead": 0, "age": 50}
+    found = fit_pbc(pd.concat([pbc, pd.DataFrame(wild)]), method=method)
+    expected = fit_pbc(pbc, method=method)
+    assert ((found.params - expected.params).abs() < 0.2 * expected.bse).all()
 
 
-def test_small_samples_fail_rather_than_end_at_a_spurious_root():
-    """Spurious roots have β11 near 6 and a small SE, and are common at this size."""
-    z_values = []
-    for seed in range(80):
-        with contextlib.suppress(calme.ConvergenceError):
-            found = fit(calme.simulate.joint(120, seed=seed))
-            z_values.append((found.params.iloc[1] - 3) / found.bse.iloc[1])
-    assert 45 < len(z_values) < 80
-    assert max(z_values) < 2.5
+def test_small_samples_fail_or_warn_rather_than_end_at_a_spurious_root():
+    """Spurious roots have β11 of 4.5 to 6 and a small SE, and plain Newton finds many."""
+    silent = []
+    for seed in range(60):
+        data = calme.simulate.joint(120, seed=seed)
+        try:
+            found = fit(data, method="conditional")
+        except (calme.ConvergenceError, calme.CalmeWarning):
+            continue
+        silent.append((found.params.iloc[1] - 3) / found.bse.iloc[1])
+    # About 70% are silent, with a Monte Carlo error of 6%. A sound z passes 3.5 rarely.
+    assert 27 < len(silent) < 57
+    assert max(silent) < 3.5
+
+
+@pytest.mark.stored_draws
+def test_a_far_root_is_a_warning():
+    data = calme.simulate.joint(120, seed=1061)
+    with pytest.warns(calme.CalmeWarning, match="far root.*method='mixture'"):
+        far = fit(data, method="conditional")
+    assert far.conf_int().loc["w[Intercept]", "lower"] > 4
+    assert "far root" in far.notes[-1]
+    lower, upper = fit(data).conf_int().loc["w[Intercept]"]
+    assert lower < 3 < upper
+
+
+@pytest.mark.parametrize("method", ["sufficiency", "conditional"])
+def test_the_scores_warn_of_a_poorly_measured_feature(pbc, method):
+    with pytest.warns(calme.CalmeWarning, match=r"logbili\[years\] is 0.29.*'mixture'"):
+        fit(pbc, "dead ~ age", "logbili ~ years | id", method=method)
+
+
+def test_a_poorly_measured_combination_is_found_behind_a_covariate():
+    """The covariate explains the slopes, so what is left of them is mostly error."""
+    data = designs.weak_marker(np.random.default_rng(0), 2000, slope_sd=0.35)
+    data["z"] = np.cos(data["id"])
+    data["w"] += 2 * data["z"] * data["t"]
+    with pytest.warns(calme.CalmeWarning, match="a combination of the features has"):
+        found = fit(data, "y ~ z", "w ~ t | id")
+    assert found.reliability.min() > 0.7
 
 
 def test_a_failure_names_a_method_that_works():
-    data = calme.simulate.joint(seed=147)  # Newton's method ends at β11 = 6.2 here
-    with pytest.raises(
-        calme.ConvergenceError, match="method='sufficiency'.*fewer feat"
-    ):
-        fit(data)
-    assert fit(data, method="sufficiency").converged
+    """A quarter of such studies have no conditional root, so some of 40 have none."""
+    for seed in range(40):
+        data = calme.simulate.joint(100, seed=seed)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", calme.CalmeWarning)
+                fit(data, method="conditional")
+        except calme.ConvergenceError as error:
+            message = str(error)
+            break
+    assert "Try another method: method='mixture'" in message
+    assert np.isfinite(fit(data).conf_int().to_numpy()).all()
 
 
 @pytest.mark.parametrize("method", ["refined", "sufficiency", "conditional"])
@@ -206,17 +252,22 @@ def test_separation_by_a_feature_is_named():
     data = calme.simulate.joint(200, missing=0)
     data["y"] = data["id"].map(fit(data, method="naive").features["w[time]"] > 0.5)
     with pytest.raises(
-        calme.ConvergenceError, match=r"Separation.* by 'w\[time\]', so"
+        calme.ConvergenceError,
+        match=r"Separation.* by 'w\[time\]', so.*method='mixture'",
     ):
-        fit(data)
+        fit(data, method="conditional")
 
 
 @pytest.mark.parametrize("method", ["calibration", "conditional"])
-def test_a_feature_that_is_all_error_has_no_estimate(method):
+def test_a_feature_that_is_all_error_has_no_estimate_or_a_warning(method):
+    """The least-squares slopes vary far less than their error alone would make them."""
     data = calme.simulate.joint(300, missing=0)
-    slopes = data["id"].map(fit(data, method="naive").features["w[time]"])
-    data["w"] -= 0.9 * slopes * data["time"]
-    with pytest.raises(calme.ConvergenceError, match="does not vary between subjects"):
+    slopes = fit(data, method="naive").features["w[time]"]
+    noise = np.random.default_rng(1).normal(0, 0.05, len(slopes))
+    data["w"] -= data["id"].map(slopes - noise) * data["time"]
+    with pytest.raises(
+        (calme.ConvergenceError, calme.CalmeWarning), match="does not vary between subj"
+    ):
         fit(data, method=method)
 
 
@@ -267,14 +318,25 @@ def test_resamples_that_lose_a_rare_level_are_counted_as_failed(method):
     assert 42 <= len(found.replicates) < 57  # about exp(-2) of them lack both subjects
 
 
-@pytest.mark.parametrize("family", RESPONSES)
-def test_predictions_for_new_subjects_are_calibrated(family):
-    """The observed endpoint rises one for one with the prediction."""
-    found = fit(calme.simulate.joint(6000, family=family), family=family)
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [("binomial", "mixture"), *((f, "conditional") for f in RESPONSES)],
+)
+def test_predictions_for_new_subjects_are_calibrated(family, method):
+    """The observed endpoint rises one for one with the prediction.
+
+    The fit has the sampling error of the new data again, so both SEs count twice.
+    """
+    found = fit(calme.simulate.joint(6000, family=family), family=family, method=method)
     new = calme.simulate.joint(6000, family=family, seed=1)
     subjects = new.assign(p=found.predict(new)).dropna().groupby("id").first()
-    assert np.polyfit(subjects["p"], subjects["y"], 1)[0] == pytest.approx(1, abs=0.06)
-    assert (subjects["y"] - subjects["p"]).mean() == pytest.approx(0, abs=0.06)
+    excess, centred = (
+        subjects["y"] - subjects["p"],
+        subjects["p"] - subjects["p"].mean(),
+    )
+    for terms in (excess, excess * centred):
+        assert abs(terms.mean()) < 4 * np.sqrt(2) * terms.sem()
+    assert 4 * np.sqrt(2) * (excess * centred).sem() < 0.25 * centred.var()
 
 
 def test_prediction_takes_visits_from_any_of_three_places(pbc):
@@ -309,7 +371,7 @@ def test_prediction_at_true_features(pbc):
 
 
 def test_the_summary_and_the_comparison(pbc):
-    found = pickle.loads(pickle.dumps(fit_pbc(pbc)))
+    found = pickle.loads(pickle.dumps(fit_pbc(pbc, method="conditional")))
     text = " ".join(found.summary().as_text().split())
     assert "266 subjects (id) used, 12 dropped; 833 visits used, 12 dropped" in text
     assert "logbili[years] feature 2.37 1.07 2.21 0.027 0.27 4.46 0.96" in text

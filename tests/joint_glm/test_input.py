@@ -106,6 +106,19 @@ def test_missing_values_drop_their_rows(data):
     assert fit(data).fittedvalues.index.equals(data.dropna().index)
 
 
+@pytest.mark.parametrize("keep", ["first", "last"])
+def test_an_endpoint_and_a_covariate_on_one_row_of_each_subject(data, keep):
+    sparse = data.assign(
+        y=data["y"].mask(data.duplicated("id", keep=keep)),
+        age=data["age"].mask(data.duplicated("id")),
+    )
+    before, found = sparse.copy(), fit(sparse)
+    assert_allclose(found.params, fit(data).params)
+    assert sum("is recorded on one row" in note for note in found.notes) == 2
+    assert_allclose(found.predict(sparse).dropna(), found.fittedvalues[::5])
+    pd.testing.assert_frame_equal(sparse, before)
+
+
 @pytest.mark.parametrize(
     ("recode", "event"),
     [
@@ -159,7 +172,11 @@ def test_a_value_that_varies_within_a_subject(data, column, role, two_tables):
         ({"min_visits": 0}, "min_visits="),
         ({"method": "refined", "family": "poisson"}, "'binomial' only"),
         ({"method": "condtional"}, "Did you mean 'conditional'"),
-        ({"se": "model"}, "se='model' does not apply"),
+        ({"method": "mixture", "family": "gaussian"}, "'binomial' only"),
+        ({"formula": "cbind(y, 1 - y) ~ age"}, "one endpoint for each subject"),
+        ({"formula": "Surv(age, y) ~ 1"}, "calme.joint_cox"),
+        ({"longitudinal": []}, "longitudinal="),
+        ({"se": "model", "method": "conditional"}, "se='model' does not apply"),
         ({"se": "bootstrap", "n_boot": 1}, "n_boot=1"),
         ({"bins": 3}, "bins= does not apply"),
     ],
