@@ -32,7 +32,7 @@ class _Columns(dict[Column, pd.Series]):
     def __missing__(self, column: Column) -> pd.Series:
         """A column of text holds labels, whether or not it was asked for as such."""
         if column.as_labels:
-            return self[Column(column.name)]
+            return self[column._replace(as_labels=False)]
         raise KeyError(column)
 
 

@@ -248,10 +248,7 @@ def test_an_empty_cell_loses_its_column_and_cannot_be_predicted(model):
     np.testing.assert_allclose(fit.params, additive.params, rtol=1e-6)
     north = data.assign(site="north")
     predicted, expected = fit.predict(north), additive.predict(north)
-    is_treated = (data["arm"] == "treated")[predicted.index].to_numpy()
-    if model.name == "joint_glm":  # one prediction for each subject
-        is_treated = data.groupby("id")["arm"].first()[predicted.index] == "treated"
-    np.testing.assert_allclose(predicted, expected.mask(is_treated), rtol=1e-6)
+    np.testing.assert_allclose(predicted, expected.mask(data.arm == "treated"), 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Random formulas give the rank, fit and predictions of R's ``lm``, or a listed refusal.
 
-The suite runs every tenth. ``CALME_ALL_FORMULAS=1`` runs them all.
+The suite runs every tenth. ``CALME_ALL_CASES=1`` runs them all.
 """
 
 import os
@@ -17,7 +17,7 @@ import calme
 ROOT = Path(__file__).parents[3]
 CASES = pd.read_csv(
     ROOT / "tests/reference/formulas_generated.tsv", sep="\t", keep_default_na=False
-)[:: 1 if os.environ.get("CALME_ALL_FORMULAS") else 10]
+)[:: 1 if os.environ.get("CALME_ALL_CASES") else 10]
 TABLE = pd.read_csv(ROOT / "tests/reference/formulas_table.csv").astype(
     {
         "a1c": "float32",

@@ -183,7 +183,7 @@ def random_hypothesis(rng):
 def test_random_hypotheses_give_statsmodels_test_of_their_matrix():
     rng = np.random.default_rng(0)
     ols = sm.OLS(rng.normal(size=80), rng.normal(size=(80, len(NAMES)))).fit()
-    for _ in range(2000 if os.environ.get("CALME_ALL_FORMULAS") else 300):
+    for _ in range(2000 if os.environ.get("CALME_ALL_CASES") else 300):
         written, matrix, target = random_hypothesis(rng)
         test = wald_test(written, NAMES, ols.params, ols.cov_params(), ols.df_resid)
         expected = ols.f_test((matrix, target))
