@@ -3,7 +3,7 @@
 import runpy
 from pathlib import Path
 
-PAGES = ["mixed", "partial", "varying", "joint", "partially_linear"]
+PAGES = ["nhanes", "mixed", "partial", "varying", "joint", "partially_linear"]
 
 if __name__ == "__main__":
     for name in PAGES:
