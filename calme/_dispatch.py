@@ -19,6 +19,8 @@ from calme._vcm.api import vcm
 AnyFit = (
     results.LinearFit
     | results.AdjustedLinearFit
+    | results.RestoredLinearFit
+    | results.CalibratedLinearFit
     | results.GlmFit
     | results.AdjustedGlmFit
     | results.CalibratedGlmFit

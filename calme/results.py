@@ -13,7 +13,12 @@ from calme._distortion.distortion_test import DistortionTest
 from calme._glm.results import AdjustedGlmFit, CalibratedGlmFit, GlmFit
 from calme._gplmm.results import PartiallyLinearFit
 from calme._joint_glm.results import JointGlmFit
-from calme._lm.results import AdjustedLinearFit, LinearFit
+from calme._lm.results import (
+    AdjustedLinearFit,
+    CalibratedLinearFit,
+    LinearFit,
+    RestoredLinearFit,
+)
 from calme._lme.results import AdjustedMixedFit, MixedFit
 from calme._vcm.adjusted_results import AdjustedVaryingFit
 from calme._vcm.results import VaryingFit
@@ -26,6 +31,7 @@ __all__ = [
     "AdjustedVaryingFit",
     "CalibratedCoxFit",
     "CalibratedGlmFit",
+    "CalibratedLinearFit",
     "CoefficientFit",
     "Comparison",
     "CoxFit",
@@ -36,6 +42,7 @@ __all__ = [
     "LinearFit",
     "MixedFit",
     "PartiallyLinearFit",
+    "RestoredLinearFit",
     "Summary",
     "VaryingFit",
     "WaldTest",

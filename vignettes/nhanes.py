@@ -1,10 +1,11 @@
 """A urinary biomarker and obesity in NHANES."""
 
+import warnings
+
 import numpy as np
 from _page import Page
 
 import calme
-import warnings
 
 page = Page(__file__, "A urinary biomarker in NHANES")
 
@@ -36,7 +37,11 @@ page.text("""
 with page.code():
     people = calme.datasets.load("nhanes")
     formula = "I(bmi >= 30) ~ log(mehp) + age + sex | creatinine"
-    options = dict(family="binomial", given=["age", "sex"], survey_weights="weight")
+    options = {
+        "family": "binomial",
+        "given": ["age", "sex"],
+        "survey_weights": "weight",
+    }
     fit = calme.fit(formula, people, **options)
     print(fit.summary())
 
@@ -64,26 +69,33 @@ with page.code():
 curve = fit.distortions()["mehp"]
 rise = np.interp(200, curve.index, curve) / np.interp(50, curve.index, curve)
 page.figure(figure, "curve", "The factor by which creatinine multiplies MEHP.")
-quarters = people.groupby(people.creatinine.rank(pct=True) // 0.250001).mehp_below.mean()
+quarters = people.groupby(
+    people.creatinine.rank(pct=True) // 0.250001
+).mehp_below.mean()
 page.text(f"""
     Dividing by creatinine assumes that this curve is proportional to it. It is not: four times
     the creatinine, from 50 to 200 mg/dl, goes with {rise:.1f} times the MEHP. It is flat on the
     left because dilute samples fall below the detection limit, where all get one value. That is
-    so for {quarters.iloc[0]:.0%} of the most dilute quarter, and {quarters.iloc[-1]:.0%} of the most concentrated.
+    so for {quarters.iloc[0]:.0%} of the most dilute quarter, and
+    {quarters.iloc[-1]:.0%} of the most concentrated.
 
     ## What a reviewer will ask for
 """)
 with page.code():
     print(fit.alternatives())
 
-muscle = calme.glm("log(creatinine) ~ I(bmi >= 30) + age + sex", people, survey_weights="weight")
-excess = muscle.params["I(bmi >= 30)"]
+with page.code():
+    by_size = calme.glm(
+        "log(creatinine) ~ I(bmi >= 30) + age + sex", people, survey_weights="weight"
+    )
+    excess = by_size.params["I(bmi >= 30)"]
 page.text(f"""
-    The methods disagree, and one fact explains their order. At a given age and sex, obese
-    people have {np.exp(excess) - 1:.0%} more creatinine in their urine. So the more of creatinine a method
-    takes out of MEHP, the lower it makes their exposure. Division takes out far more than the
-    curve shows to be there, and overshoots. Creatinine as a covariate lands near the spline,
-    as it must for a logged biomarker.
+    The methods disagree, and this fit explains their order. At a given age and sex, obese
+    people have {np.exp(excess) - 1:.0%} more creatinine in their urine.
+    So the more of creatinine a method takes out of MEHP, the lower it makes their exposure.
+    Division overshoots: it also divides
+    the readings at the detection limit, and so turns them into the inverse of creatinine.
+    Creatinine as a covariate lands near the spline, as is usual for a logged biomarker.
 
     ## What the data cannot tell
 
@@ -96,7 +108,12 @@ with page.code():
     for share in (0, 0.5, 1):
         dilution = people.creatinine / np.exp(share * excess * obese)
         results[share] = fit.update(data=people.assign(creatinine=dilution))
-page.table([{"Share that is muscle": f"{s:.0%}", "Odds ratio for a doubling": slope(f)} for s, f in results.items()])
+page.table(
+    [
+        {"Share that is muscle": f"{s:.0%}", "Odds ratio for a doubling": slope(f)}
+        for s, f in results.items()
+    ]
+)
 
 page.text("""
     The association lasts only as far as the excess is taken for dilution. Since muscle mass
@@ -112,7 +129,12 @@ with page.code():
     for divisor in (1, 2**0.5, 4):
         mehp = people.mehp.mask(people.mehp_below == 1, limit / divisor)
         results[divisor] = fit.update(data=people.assign(mehp=mehp))
-page.table([{"Substitute, ng/ml": f"{limit / d:.2f}", "Odds ratio for a doubling": slope(f)} for d, f in results.items()])
+page.table(
+    [
+        {"Substitute, ng/ml": f"{limit / d:.2f}", "Odds ratio for a doubling": slope(f)}
+        for d, f in results.items()
+    ]
+)
 page.text("""
     calme has no model of such censoring. For a paper, impute those values several times, fit
     each table, and pool the fits. And as in any cross-section, nothing here says which came

@@ -6,6 +6,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
+from calme._core.arrays import Array
 from calme._core.errors import CalmeError
 from calme._core.messages import listing, suggestion
 
@@ -59,3 +60,16 @@ def refuse(situation: str, **options: object) -> None:
     for name, value in options.items():
         if value is not None:
             raise CalmeError(f"{name}= does not apply {situation}. Remove it.")
+
+
+def numbers(name: str, value: object) -> Array:
+    """One number, or a list of them: (k,)."""
+    try:
+        values = np.atleast_1d(np.asarray(value, dtype=np.float64))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise CalmeError(
+            f"{name}= must be a number or a list of numbers, not {value!r}."
+        )
+    return values

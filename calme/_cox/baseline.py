@@ -10,7 +10,7 @@ from calme._core.design.design import Design
 from calme._core.design.frame import Frame
 from calme._core.design.survey import cell_codes
 from calme._core.design.variables import Variable, learn
-from calme._core.errors import CalmeError, DataError
+from calme._core.errors import DataError
 from calme._core.messages import listing, warn
 from calme._core.outcomes.cox import Cox
 
@@ -112,15 +112,3 @@ class Baselines:
                 f"and times= reaches {times.max():g}. The last estimate is used from there, "
                 "and is too high."
             )
-
-
-def read_times(times: object) -> Array:
-    try:
-        values = np.atleast_1d(np.asarray(times, dtype=np.float64))
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise CalmeError(
-            f"times= must be a number or a list of numbers, not {times!r}."
-        )
-    return values

@@ -9,10 +9,10 @@ from calme._calibration.rescaling import rescale
 from calme._core.design.design import Design
 from calme._core.inference.stacking import Corrected
 from calme._core.messages import Notes
+from calme._core.outcomes.proportionality import proportionality_tests
 from calme._core.results.outcome import ErrorOptions, outcome_fields
 from calme._cox import checks
 from calme._cox.baseline import Baselines, Strata
-from calme._cox.proportionality import proportionality_tests
 from calme._cox.results import AdjustedCoxFit, CalibratedCoxFit, CoxFit
 from calme._distortion.spline.checks import check_restoration
 from calme._distortion.spline.restoration import Restoration
@@ -73,7 +73,9 @@ def _fields(
 ) -> dict[str, Any]:
     fitted, strata = corrected.design if corrected else design, Strata.of(design)
     model = checks.converged_fit(fitted, strata, efron=options.ties == "efron")
-    tests = proportionality_tests(model, fitted)
+    products = fitted.fixed.factors[fitted.fixed_columns]
+    terms = [":".join(variable.label for variable in product) for product in products]
+    tests = proportionality_tests(model, terms, fitted)
     checks.check_fit(model, fitted, tests, notes)
     return {
         **outcome_fields(model, corrected, design, options.errors, notes),

@@ -16,7 +16,7 @@ from calme._core.messages import count
 from calme._core.report.table import Table
 from calme._core.results.likelihood import Likelihood
 from calme._core.results.outcome import SURVEYED, OutcomeFit
-from calme._cox.baseline import Baselines, read_times
+from calme._cox.baseline import Baselines
 from calme._cox.report import plot_survival
 from calme._distortion.spline.results import RestoredFit
 
@@ -138,7 +138,7 @@ class CoxFit(OutcomeFit):
         label = self._sample.by_row if new is None else frame.sample.in_place
         if times is None:
             return label(eta if scale == "link" else np.exp(eta))
-        at = read_times(times)
+        at = _options.numbers("times", times)
         self._baselines.check_reach(stratum, at)
         columns = [
             label(column) for column in self._baselines.survival(eta, stratum, at).T

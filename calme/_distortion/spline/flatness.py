@@ -6,8 +6,7 @@ from scipy import special
 from calme._core.errors import CalmeError
 from calme._core.inference.sandwich import design_df, design_sandwich
 from calme._core.messages import listing
-from calme._distortion.distortion_test import DistortionTest
-from calme._distortion.distortion_test import _bonferroni as bonferroni
+from calme._distortion.distortion_test import DistortionTest, bonferroni
 from calme._distortion.spline.checks import form_test, has_other_form
 from calme._distortion.spline.fitting import LEVEL
 from calme._distortion.spline.restoration import Restoration

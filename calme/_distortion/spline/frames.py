@@ -137,3 +137,7 @@ def independent_columns(x: Array, candidates: list[Array]) -> Array:
         if abs(factor[-1, -1]) > 1e-7 * np.linalg.norm(column):
             kept.append(column)
     return np.reshape(kept, (len(kept), len(x)))
+
+
+def is_two_valued(values: Array) -> bool:
+    return bool(((values == values.min()) | (values == values.max())).all())

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calme._core.arrays import Array
 from calme._core.design.design import Design
 from calme._core.design.variables import Variable
 from calme._core.errors import CalmeError, FormulaError
@@ -12,7 +11,7 @@ from calme._core.formula.expressions import Column, Expression
 from calme._core.formula.scope import Scope
 from calme._core.messages import Notes, listing
 from calme._distortion.spline.curves import ADDS, MULTIPLIES, Form
-from calme._distortion.spline.frames import column_values, with_columns
+from calme._distortion.spline.frames import column_values, is_two_valued, with_columns
 from calme._distortion.spline.options import SplineOptions, named_variables
 
 
@@ -92,7 +91,7 @@ def _additive_columns(
 def _is_continuous(name: str, design: Design, notes: Notes) -> bool:
     if design.frame.columns[Column(name)].dtype != np.float64:
         return False
-    if _is_two_valued(column_values(design.frame, name)):
+    if is_two_valued(column_values(design.frame, name)):
         notes.add(f"'{name}' takes only two values, so it is treated as undistorted.")
         return False
     return True
@@ -108,7 +107,7 @@ def _response_form(design: Design, additive: set[str], notes: Notes) -> Form | N
             f"A distorted response needs the identity link. Name '{response.label}' in "
             f"undistorted=, or fit log({response.label}) with that link."
         )
-    if _is_two_valued(design.y):
+    if is_two_valued(design.y):
         notes.add(
             f"'{response.label}' takes only two values, so it is treated as undistorted."
         )
@@ -183,7 +182,3 @@ def _check_roles(
                 f"'{given.label}' is in given=, but not in the formula. What drives both "
                 "the confounder and the predictors can bias their slopes: add it as a term."
             )
-
-
-def _is_two_valued(values: Array) -> bool:
-    return bool(((values == values.min()) | (values == values.max())).all())

@@ -4,6 +4,8 @@ Each asks whether a coefficient changes in step with 1 minus the Kaplan-Meier cu
 scale of time on which no late event has undue weight.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -11,20 +13,27 @@ from scipy import special
 from calme._core.arrays import Array
 from calme._core.design.design import Design
 from calme._core.inference.sandwich import design_df, design_sandwich
+from calme._core.messages import Notes
 from calme._core.numerics.risk_sets import RiskSets
 from calme._core.outcomes.cox import Cox
 
 ALL_TERMS = "(all terms)"
+_LEVEL = 0.01
 
 
-def proportionality_tests(model: Cox, design: Design) -> pd.DataFrame:
-    """A row for each term, and a last one for all of them together."""
-    score, covariance = _score(model, design)
-    factors = design.fixed.factors[design.fixed_columns]
-    labels = np.array([":".join(e.label for e in product) for product in factors])
-    chosen = {str(term): labels == term for term in dict.fromkeys(labels)}
-    chosen[ALL_TERMS] = np.ones(len(labels), dtype=bool)
-    df = design_df(design) if design.survey.clusters is not None else None
+def proportionality_tests(
+    model: Cox, terms: Sequence[str], design: Design | None = None
+) -> pd.DataFrame:
+    """A row for each term, and a last one for all of them together.
+
+    ``terms`` names the term of each column. Under the survey of a ``design``, the tests
+    are robust ones.
+    """
+    surveyed = design if design and design.survey else None
+    score, covariance = _score(model, surveyed)
+    chosen = {term: np.array(terms) == term for term in terms}
+    chosen[ALL_TERMS] = np.ones(len(terms), dtype=bool)
+    df = design_df(surveyed) if surveyed else None
     rows = [
         _test(score[own], covariance[np.ix_(own, own)], df) for own in chosen.values()
     ]
@@ -33,16 +42,25 @@ def proportionality_tests(model: Cox, design: Design) -> pd.DataFrame:
     )
 
 
-def _score(model: Cox, design: Design) -> tuple[Array, Array]:
+def check_proportionality(tests: pd.DataFrame, cure: str, notes: Notes) -> None:
+    if tests["p_value"].iloc[-1] < _LEVEL:
+        worst = tests["p_value"].drop(ALL_TERMS).idxmin()
+        notes.warn(
+            f"Hazards are not proportional (p < {_LEVEL}), most clearly for '{worst}', so "
+            f"its hazard ratio is an average over follow-up. {cure}"
+        )
+
+
+def _score(model: Cox, surveyed: Design | None) -> tuple[Array, Array]:
     """The score of the time-varying effects, and its covariance given β."""
     problem, sets, clock = model.problem, model.problem.risk_sets, _clock(model)
     observed = problem.x[:, sets.events] @ (problem.weights[sets.events] * clock)
     score = observed - model.means @ (problem.step_weights * clock)
     cross = model.information_times(clock)
     explained = np.linalg.solve(model.information, cross).T
-    if design.survey:
+    if surveyed:
         terms = model.score_residuals(clock) - explained @ model.score_residuals()
-        covariance = design_sandwich(terms, design)
+        covariance = design_sandwich(terms, surveyed)
     else:
         covariance = model.information_times(clock**2) - explained @ cross
     own = np.linalg.inv(problem.basis).T
