@@ -127,9 +127,10 @@ class _Binding:
             )
         own = self.scope.caller.get(root)
         if twin := borrowing.builtin_twin(own, attributes):
+            borrowing.take(self.scope.caller, root)
             return self._builtin(twin, shown=word)
         if borrowing.takes_columns(own) and word not in ("C", "factor", "relevel", "I"):
-            return self._borrow(root, own) + dot + attributes
+            return self._borrow(root) + dot + attributes
         if word in BUILTINS:
             return self._builtin(word)
         if dot and root in self.scope.columns:
@@ -137,7 +138,7 @@ class _Binding:
         if dot and root in BUILTINS:
             return self._builtin(root) + dot + attributes
         if dot and own is not None:
-            return self._borrow(root, own) + dot + attributes
+            return self._borrow(root) + dot + attributes
         raise FormulaError(
             f"'{self.text}' calls '{word}', which is not a known function."
             f"{suggestion(word, FUNCTIONS)} Define it before the fit, or put an "
@@ -164,7 +165,7 @@ class _Binding:
                     f"'{word}' is not a column; its value {value!r} came from the "
                     "calling code."
                 )
-            return self._borrow(word, value)
+            return self._borrow(word)
         is_alone = self._near(k - 1) == "(" and self._near(k + 1) in (",", ")")
         if root in CONSTANTS and not (is_alone and self.scope.find(word)):
             return self._builtin(root) + dot + attributes
@@ -227,7 +228,7 @@ class _Binding:
         self.functions[alias] = name
         return alias
 
-    def _borrow(self, shown: str, value: Any) -> str:
-        alias = self._alias(shown)
-        self.borrowed[alias] = borrowing.snapshot(value)
+    def _borrow(self, word: str) -> str:
+        alias = self._alias(word)
+        self.borrowed[alias] = borrowing.take(self.scope.caller, word)
         return alias

@@ -57,8 +57,13 @@ def is_vector(value: Any) -> bool:
     )
 
 
-def snapshot(value: Any) -> Any:
-    """The value as it is now, so that a later change cannot alter the predictions."""
+def take(caller: Mapping[str, Any], word: str) -> Any:
+    """A name's value as it is now, so that a later change cannot alter the predictions.
+
+    Unlike `look_up`, this indexes ``caller``, which then keeps the name for ``update()``.
+    """
+    root, *attributes = word.split(".")
+    value = _attribute(caller[root], attributes)
     if isinstance(value, np.floating | np.ndarray) and value.dtype.kind == "f":
         return widen(np.array(value))[()]
     if isinstance(value, list | dict | set | np.ndarray | pd.Series):

@@ -84,3 +84,10 @@ def test_a_comprehension_sees_the_names_of_its_function(data):
     Z = 12  # noqa: F841
     fits = [calme.fit(f"y ~ I(x / {divisor})", data) for divisor in ("Z", "12")]
     assert_allclose(fits[0].params, fits[1].params)
+
+
+def test_an_update_elsewhere_has_the_names_that_the_fit_had(data):
+    names = {"half": lambda x: x / 2, "ends": [0, 2, 9], "spline": patsy.bs}
+    formula = "y ~ half(k) + cut(x, ends) + spline(z, df=3)"
+    updated = fit_seeing(names, formula, data).update(". ~ . + b")
+    assert_allclose(updated.params, fit_seeing(names, f"{formula} + b", data).params)
