@@ -1,4 +1,6 @@
-"""The estimates of `calme.gplmm`, against R, other estimators and known truths."""
+"""The estimates of `calme.gplmm` by PQL, against R, other estimators and known truths."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,9 @@ CURVES = "~ s(z) | id"
 PBC = "hepato ~ logbili + years"
 COUNTS = "events ~ x + offset(log(days))"
 PROBIT = sm.families.Binomial(sm.families.links.Probit())
+
+by_pql = partial(calme.gplmm, method="pql")
+pytestmark = pytest.mark.filterwarnings("ignore:.*differ widely:calme.CalmeWarning")
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +47,7 @@ def pbc():
 def test_parametric_model_agrees_with_glmmpql(pbc, reference, name, formula, options):
     data = pbc if formula == PBC else reference("pql_counts.csv")
     fit, r = (
-        calme.gplmm(formula, data, reml=False, **options),
+        by_pql(formula, data, reml=False, **options),
         reference("pql.json")[name],
     )
     assert_allclose(fit.params, r["params"], atol=1e-3)
@@ -52,7 +57,7 @@ def test_parametric_model_agrees_with_glmmpql(pbc, reference, name, formula, opt
 
 def test_parametric_gaussian_model_is_the_linear_mixed_model():
     pigs = calme.datasets.load("dietox")
-    ours = calme.gplmm("weight ~ week + (week | id)", pigs)
+    ours = by_pql("weight ~ week + (week | id)", pigs)
     linear = calme.lme("weight ~ week + (week | id)", pigs, se="sandwich")
     assert_allclose(ours.params, linear.params, rtol=1e-7)
     assert_allclose(ours.cov_re, linear.cov_re, rtol=1e-4)
@@ -66,6 +71,7 @@ def test_liver_disease(pbc):
         pbc,
         random="~ s(years) | id",
         family="binomial",
+        method="pql",
     )
     for one, expected in [(fit, [1.06, 0.10]), (fit.unadjusted, [0.94, 0.09])]:
         assert_allclose(
@@ -74,7 +80,7 @@ def test_liver_disease(pbc):
 
 
 def test_respiratory_infection():
-    fit = calme.gplmm(
+    fit = by_pql(
         "infection ~ hfa + xerop + female + s(age) + (s(age) | id)",
         calme.datasets.load("indonesia"),
         family="binomial",
@@ -83,7 +89,7 @@ def test_respiratory_infection():
 
 
 def test_viral_suppression(paper_data):
-    fit = calme.gplmm(
+    fit = by_pql(
         "I(10^log10rna < 400) ~ me(log(cd4)) + s(log1p(day)) + (s(log1p(day)) | id)",
         paper_data("actg315"),
         family="binomial",
@@ -95,7 +101,7 @@ def test_viral_suppression(paper_data):
 @pytest.mark.parametrize(("design", "term"), [("A", "me(x, sd=0.25)"), ("B", "me(x)")])
 def test_calibration_removes_the_attenuation(design, term):
     data = partially_linear(300, 30, design=design, family="gaussian")
-    fit = calme.gplmm(f"y ~ {term} + s(z)", data, random=CURVES)
+    fit = by_pql(f"y ~ {term} + s(z)", data, random=CURVES)
     assert abs(fit.params["x"] - 1.85) < 3 * fit.bse["x"] < 0.25
     assert fit.unadjusted.params["x"] < 1.2
     curve = fit.curves(data["z"])["estimate"]
@@ -104,7 +110,7 @@ def test_calibration_removes_the_attenuation(design, term):
 
 def test_trajectory_agrees_with_lme4(reference):
     pigs = calme.datasets.load("dietox").query("2 <= week <= 5")
-    fit = calme.gplmm("feed ~ me(weight, time=week) + week + (1 | id)", pigs)
+    fit = by_pql("feed ~ me(weight, time=week) + week + (1 | id)", pigs)
     expected = reference("pql.json")["trajectory"]
     assert_allclose(fit.calibrated["weight"].iloc[:40], expected, atol=1e-3)
     assert "subject's quadratic in week" in fit.summary().as_text()
@@ -112,7 +118,7 @@ def test_trajectory_agrees_with_lme4(reference):
 
 def test_known_sd_shrinks_toward_a_cubic():
     data = partially_linear(20, 15, family="gaussian")
-    fit = calme.gplmm("y ~ me(x, sd=0.25) + s(z)", data, random=CURVES)
+    fit = by_pql("y ~ me(x, sd=0.25) + s(z)", data, random=CURVES)
     cubic = sm.OLS(data["x"], np.vander(data["z"], 4)).fit()
     expected = cubic.fittedvalues + (1 - 0.25**2 / cubic.scale) * cubic.resid
     assert_allclose(fit.calibrated["x"], expected, atol=1e-9)
@@ -125,7 +131,7 @@ def test_correlated_covariates_are_calibrated_together():
     data["v"] = second + rng.normal(0, 0.2, len(data))
     data["exact"] = second + rng.normal(0, 0.5, len(data))
     data["y"] += -second + 0.5 * data["exact"]
-    fit = calme.gplmm(
+    fit = by_pql(
         "y ~ me(x, sd=0.15) + me(v, sd=0.2) + exact + s(z)", data, random="~ 1 | id"
     )
     truth = [1.85, -1, 0.5]
@@ -136,7 +142,7 @@ def test_correlated_covariates_are_calibrated_together():
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_subject_curves_halve_the_error(family):
     data = partially_linear(60, 30, family=family, error_sd=0, curve_sd=1)
-    fit = calme.gplmm("y ~ x + s(z)", data, random="~ x + s(z) | id", family=family)
+    fit = by_pql("y ~ x + s(z)", data, random="~ x + s(z) | id", family=family)
     own, shared = (
         fit.predict(data.assign(x=0), level=level, scale="link")
         - data["subject_curve_latent"]
@@ -152,10 +158,9 @@ def test_subject_curves_halve_the_error(family):
 def test_sandwich_is_near_the_jackknife(family, random):
     data = partially_linear(20, 25, family=family, error_sd=0, curve_sd=0.3)
     options = {"random": random, "family": family, "bandwidth": 0.25}
-    fit, at = calme.gplmm("y ~ x + s(z)", data, **options), [0.3, 0.62]
+    fit, at = by_pql("y ~ x + s(z)", data, **options), [0.3, 0.62]
     without = [
-        calme.gplmm("y ~ x + s(z)", data[data["id"] != k], **options)
-        for k in range(1, 21)
+        by_pql("y ~ x + s(z)", data[data["id"] != k], **options) for k in range(1, 21)
     ]
     estimates = [[*f.params, *f.curves(at)["estimate"]] for f in without]
     jackknife = np.sqrt(19 * np.var(estimates, axis=0))
@@ -167,8 +172,8 @@ def test_bootstrap_repeats_the_calibration():
     data = partially_linear(30, 10, family="gaussian")
     data["y"] = 20 * data["x_latent"] + data["y"] / 10
     options = {"random": "~ 1 | id", "bandwidth": 0.4, "se": "bootstrap", "n_boot": 60}
-    fit = calme.gplmm("y ~ me(x, sd=0.25) + s(z)", data, **options)
-    fixed = calme.gplmm("y ~ x + s(z)", data.assign(x=fit.calibrated["x"]), **options)
+    fit = by_pql("y ~ me(x, sd=0.25) + s(z)", data, **options)
+    fixed = by_pql("y ~ x + s(z)", data.assign(x=fit.calibrated["x"]), **options)
     assert_allclose(fit.params, fixed.params)
     assert fit.bse["x"] > 1.2 * fixed.bse["x"]
     assert list(fit.replicates) == ["x", "var(Intercept)", "var(Residual)"]
@@ -180,10 +185,10 @@ def test_a_replicate_is_the_fit_of_its_resample():
     data = partially_linear(15, 12, design="C", family="gaussian", error_sd=0.1)
     data["z"] = np.tile(np.linspace(0, 1, 12), 15)
     formula, options = "y ~ me(x) + s(z)", {"random": CURVES, "bandwidth": 0.4}
-    fit = calme.gplmm(formula, data, se="bootstrap", n_boot=2, **options)
+    fit = by_pql(formula, data, se="bootstrap", n_boot=2, **options)
     ids = fit._sample.ids[np.random.default_rng([0, 1]).integers(15, size=15)]
     resample = pd.concat(data[data["id"] == i].assign(id=k) for k, i in enumerate(ids))
-    refit = calme.gplmm(formula, resample, **options)
+    refit = by_pql(formula, resample, **options)
     assert_allclose(fit.replicates.loc[1, "x"], refit.params["x"], rtol=1e-4)
 
 
@@ -193,7 +198,7 @@ def test_cross_validation_follows_a_curve_with_many_turns():
     data["y"] += truth - data["curve_latent"]
     errors = {}
     for rule in ("plugin", "cv"):
-        fit = calme.gplmm("y ~ x + s(z)", data, random=CURVES, bandwidth=rule)
+        fit = by_pql("y ~ x + s(z)", data, random=CURVES, bandwidth=rule)
         errors[rule] = np.mean((fit.curves(data["z"])["estimate"] - truth) ** 2)
     assert errors["cv"] < min(0.1, errors["plugin"] / 2)
 
@@ -203,7 +208,7 @@ def test_every_rule_smooths_a_line_more_than_a_wave(rule):
     wave = partially_linear(20, 30, family="gaussian", error_sd=0)
     line = wave.assign(y=wave["y"] - wave["curve_latent"] + wave["z"])
     narrow, wide = (
-        calme.gplmm("y ~ x + s(z)", d, random="~ 1 | id", bandwidth=rule).bandwidth
+        by_pql("y ~ x + s(z)", d, random="~ 1 | id", bandwidth=rule).bandwidth
         for d in (wave, line)
     )
     assert 0.05 < narrow < wide / 1.25
@@ -215,13 +220,13 @@ def test_units_origins_and_order_change_no_slope(family):
         20, 30, design="B", family=family, error_sd=0.1, curve_sd=0.5
     )
     options = {"random": "~ x + s(z) | id", "family": family}
-    fit = calme.gplmm("y ~ me(x) + s(z)", data, **options)
+    fit = by_pql("y ~ me(x) + s(z)", data, **options)
     moved = data.assign(
         z=2000 - 365 * data["z"],
         x=1e-6 * (data["x"] + 10),
         id="p" + data["id"].astype(str),
     ).sample(frac=1, random_state=0)
-    other = calme.gplmm("y ~ me(x) + s(z)", moved, **options)
+    other = by_pql("y ~ me(x) + s(z)", moved, **options)
     assert_allclose(other.params * 1e-6, fit.params, rtol=1e-4)
     assert_allclose(other.bse * 1e-6, fit.bse, rtol=1e-4)
     assert_allclose(other.bandwidth / 365, fit.bandwidth, rtol=1e-5)
@@ -234,7 +239,7 @@ def test_units_of_a_gaussian_response_and_its_weights_do_not_matter(link):
     data = data.assign(y=data["y"] + 10, w=1 + data["id"] % 3)
     family = sm.families.Gaussian(getattr(sm.families.links, link)())
     fit, other = (
-        calme.gplmm("y ~ x + s(z)", d, random=CURVES, family=family, weights="w")
+        by_pql("y ~ x + s(z)", d, random=CURVES, family=family, weights="w")
         for d in (data, data.assign(y=1e6 * data["y"], w=1e-4 * data["w"]))
     )
     assert_allclose(other.fittedvalues, 1e6 * fit.fittedvalues, rtol=1e-4)
@@ -246,15 +251,15 @@ def test_trials_are_repeated_rows():
     again = rows.assign(y=rows["y"].where(rows.index % 3 > 0, 1 - rows["y"]))
     shares = rows.assign(y=(rows["y"] + again["y"]) / 2, n=2)
     options = {"random": CURVES, "family": "binomial", "bandwidth": 0.3}
-    long = calme.gplmm("y ~ x + s(z)", pd.concat([rows, again]), **options)
-    short = calme.gplmm("y ~ x + s(z)", shares, weights="n", **options)
+    long = by_pql("y ~ x + s(z)", pd.concat([rows, again]), **options)
+    short = by_pql("y ~ x + s(z)", shares, weights="n", **options)
     assert_allclose(short.tidy().iloc[:, 1:], long.tidy().iloc[:, 1:], atol=1e-3)
 
 
 def test_an_offset_moves_only_the_term_that_it_copies():
     data = partially_linear(15, 20, family="poisson", error_sd=0)
-    plain = calme.gplmm("y ~ x + s(z)", data, random=CURVES, family="poisson")
-    fit = calme.gplmm(
+    plain = by_pql("y ~ x + s(z)", data, random=CURVES, family="poisson")
+    fit = by_pql(
         "y ~ x + s(z) + offset(x / 2 + 9)", data, random=CURVES, family="poisson"
     )
     assert_allclose(fit.params + 0.5, plain.params, atol=1e-3)
@@ -267,7 +272,7 @@ def test_a_treatment_that_starts_midway():
     mean = np.exp(data["curve_latent"] + data["treated"] + 1)
     data["y"] = np.random.default_rng(0).poisson(mean)
     with pytest.warns(calme.CalmeWarning, match="does not vary in .* windows"):
-        fit = calme.gplmm("y ~ treated + s(z)", data, random=CURVES, family="poisson")
+        fit = by_pql("y ~ treated + s(z)", data, random=CURVES, family="poisson")
     assert abs(fit.params["treated"] - 1) < 3 * fit.bse["treated"] < 0.15
     curve = fit.curves([0.25, 0.75])
     assert (abs(curve["estimate"] - [2, 0]) < 3 * curve["std_error"]).all()

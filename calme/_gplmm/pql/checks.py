@@ -4,64 +4,40 @@ from dataclasses import replace
 
 import numpy as np
 
-from calme._calibration.calibrator import Calibrator
 from calme._core.arrays import Array
 from calme._core.design.design import Design
-from calme._core.errors import ConvergenceError, DataError
+from calme._core.errors import ConvergenceError, DataError, FormulaError
 from calme._core.messages import Notes, count
-from calme._core.numerics import batched
-from calme._core.numerics.scaling import triangular_factor, whitener
+from calme._core.numerics.scaling import triangular_factor
+from calme._gplmm.checks import (
+    check_lone_subjects,
+    note_boundary,
+    warn_of_extremes,
+    warn_of_few_subjects,
+)
 from calme._gplmm.pql.estimators import PartiallyLinear, PqlEstimates
 from calme._gplmm.pql.local_fits import LocalFits
 from calme._gplmm.pql.pooled import Observations, is_separated, polynomial_basis
 
-#: Above this share of error, a covariate does not look like a smooth trajectory.
-_MOSTLY_ERROR = 0.6
-#: Below this reliability, a known SD multiplies a slope by more than five.
-_UNRELIABLE = 0.2
-#: Fewer subjects than these give poor clustered SEs, overall and in one window.
-_FEW_SUBJECTS, _FEW_IN_WINDOW = 10, 3
-#: A variance of binary subject effects, on the logit scale, at which PQL attenuates.
-_LARGE_VARIANCE = 1.0
+#: Fewer subjects than this in one window give poor clustered SEs.
+_FEW_IN_WINDOW = 3
+#: With more trials in a row, a binomial response is near enough to normal for PQL.
+_FEW_TRIALS = 4
+#: PQL is biased by about 5% where, on the link scale, the subjects' effects have this
+#: variance with a binary response, or their slopes the second with counts.
+_LARGE_VARIANCE, _LARGE_SLOPE_VARIANCE = 1.0, 0.25
 #: A covariate that is this correlated from one visit to the next counts as smooth.
 _SMOOTH = 0.5
 
 
-def check_calibration(calibrator: Calibrator, notes: Notes) -> None:
-    for marked, fit in calibrator.trajectories.items():
-        assert marked.time is not None
-        name = marked.variable.label
-        if fit.error_share > _MOSTLY_ERROR:
-            notes.warn(
-                f"'{name}' does not look like a smooth trajectory over "
-                f"'{marked.time.label}': me({name}) takes {min(fit.error_share, 1):.0%} of its "
-                "variance around the mean curve to be error. If some of that is real, "
-                f"its slope is inflated. Give the error's SD instead: me({name}, sd=...)."
-            )
-    shrinkage = calibrator.shrinkage
-    if shrinkage is None:
-        return
-    k = int(shrinkage.reliability.argmin())
-    name, reliability = calibrator.known[k].variable.label, shrinkage.reliability[k]
-    if reliability <= 0:
-        raise DataError(
-            f"me({name}, sd={shrinkage.error_sd[k]:g}) is impossible: '{name}' itself has "
-            f"an SD of {np.sqrt(shrinkage.residual_cov[k, k]):.3g} given the time and the "
-            "other covariates, so all of it would be error. Check that sd= is an SD, not "
-            "a variance, and in the units of the variable."
+def check_supported(design: Design) -> None:
+    if design.smooths and (design.smooth is None or design.smooths[0].k):
+        raise FormulaError(
+            "PQL fits one s(), without by= or k=. Set its smoothness with bandwidth=, or "
+            "use method='likelihood'."
         )
-    if not shrinkage.possible:
-        raise DataError(
-            "The error SDs of the me() terms are impossible together: their readings are "
-            "more closely correlated than independent errors of that size allow. Check "
-            "each sd=, or keep one of the terms."
-        )
-    if reliability < _UNRELIABLE:
-        notes.warn(
-            f"By its sd=, {1 - reliability:.0%} of the variance of '{name}' is error, so "
-            "its slope is very sensitive to that SD, and the sandwich understates its "
-            "uncertainty. Try other values, and se='bootstrap'."
-        )
+    if design.subject_curve is not None and design.subject_curve.k:
+        raise FormulaError("PQL's subject curves take no k=. Use bandwidth= instead.")
 
 
 def aliased_column(data: Observations) -> int | None:
@@ -114,21 +90,7 @@ def check_identified(design: Design, data: Observations) -> None:
             f"'{names[column]}' is determined by {curve}the other terms, so it has no "
             f"effect of its own to estimate. Remove it.{cause}"
         )
-    _check_lone_subjects(design)
-
-
-def _check_lone_subjects(design: Design) -> None:
-    x, sample = design.fixed.values, design.sample
-    own = sample.groups.cross_products(x @ whitener(x)) / len(x)
-    left = batched.diagonal(batched.cholesky(batched.identity(x.shape[1]) - own)) ** 2
-    if left.min() < 1e-10:
-        assert sample.ids is not None
-        column, subject = np.argwhere(left < 1e-10)[0]
-        raise DataError(
-            f"'{design.fixed.names[column]}' rests on the one subject "
-            f"'{sample.ids[subject]}', so it has no standard error across subjects. "
-            "Merge that level with another, or remove the term."
-        )
+    check_lone_subjects(design)
 
 
 def check_start(problem: PartiallyLinear, design: Design) -> None:
@@ -181,44 +143,43 @@ def check_convergence(fit: PqlEstimates, design: Design, notes: Notes) -> None:
         notes.warn(
             f"{_unconverged(local, design)}, so the curves are unreliable there. {cure}"
         )
-    if extreme := int((overshoot > 0).sum()):
-        notes.warn(
-            f"The fitted mean of '{name}' is at the end of its range in "
-            f"{count(extreme, 'row')}. If a covariate nearly separates the outcomes, its "
-            "estimate and SE mean little."
-        )
+    warn_of_extremes(overshoot, design, notes)
 
 
 def review(fit: PqlEstimates, design: Design, notes: Notes) -> None:
     """Say what a reader of a converged fit should know."""
-    subjects = len(design.sample.groups)
-    if subjects < _FEW_SUBJECTS:
-        notes.warn(
-            f"Standard errors come from the variation between subjects, and with only "
-            f"{subjects} they are rough."
-        )
+    warn_of_few_subjects(design, notes)
     if fit.singular:
-        notes.add(
-            "A variance of the subject effects is 0, or a correlation is 1 or -1. That "
-            "is a valid fit, but a simpler random part may do."
-        )
-    if _is_attenuated(fit):
-        notes.add(
-            "Subjects differ widely, and PQL then pulls the estimates for a binary "
-            "response toward 0. The intervals do not allow for that."
-        )
+        note_boundary(notes)
+    _review_bias(fit, notes)
     if fit.local is not None:
         _review_windows(fit.local, design.smooth_name, notes)
     if design.subject_curves and fit.problem.data.z.size:
         _review_slopes(fit.problem.data, design, notes)
 
 
-def _is_attenuated(fit: PqlEstimates) -> bool:
-    data = fit.problem.data
-    if not data.family.is_binary or np.median(data.weights) > 1:
-        return False
+def _review_bias(fit: PqlEstimates, notes: Notes) -> None:
+    data, cure = (
+        fit.problem.data,
+        "The intervals do not allow for that. Use method='likelihood'.",
+    )
     z = np.hstack([data.z, np.ones((len(data.z), int(data.subject_curves)))])
-    return bool(np.sum(fit.variances[0] * (z.T @ z)) / len(z) > _LARGE_VARIANCE)
+    variance = np.sum(fit.variances[0] * (z.T @ z)) / len(z)
+    of_slopes = np.sum(fit.variances[0] * np.cov(z.T, bias=True))
+    if (
+        data.family.is_binary
+        and np.median(data.weights) <= _FEW_TRIALS
+        and variance > _LARGE_VARIANCE
+    ):
+        notes.warn(
+            "Subjects differ widely, and PQL then pulls the estimates for a binary "
+            f"response toward 0. {cure}"
+        )
+    if data.family.is_count and of_slopes > _LARGE_SLOPE_VARIANCE:
+        notes.warn(
+            "The subjects' slopes differ widely, and PQL then makes the fixed slopes for "
+            f"counts too steep. {cure}"
+        )
 
 
 def _review_slopes(data: Observations, design: Design, notes: Notes) -> None:

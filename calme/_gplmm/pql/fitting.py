@@ -5,11 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from calme._calibration.calibrator import Calibrator
-from calme._calibration.estimators import Trajectory
+from calme._calibration.calibration import Calibration
+from calme._calibration.fitting import calibrate
 from calme._core.arrays import Array
 from calme._core.design.design import Design
-from calme._core.errors import CalmeError, ConvergenceError
+from calme._core.design.identifiability import check_design_identified
+from calme._core.errors import CalmeError
 from calme._core.inference.bootstrap import Draws, Resampling, resample_subjects
 from calme._core.messages import Notes, count
 from calme._core.numerics.kernels import interpolate
@@ -20,6 +21,7 @@ from calme._gplmm.pql import checks
 from calme._gplmm.pql.estimators import PartiallyLinear, PqlEstimates, own_curves
 from calme._gplmm.pql.inference import Deletions
 from calme._gplmm.pql.pooled import Observations, is_separated
+from calme._gplmm.pql.results import PqlFit
 from calme._gplmm.pql.smooth_term import SmoothTerm
 from calme._gplmm.results import PartiallyLinearFit
 
@@ -29,56 +31,36 @@ _NARROWEST = 250
 
 
 @dataclass(frozen=True)
-class GplmmOptions:
+class PqlOptions:
     bandwidth: float | str
     reml: bool
     resampling: Resampling | None  #: None for the sandwich
 
 
-def fit_design(
-    design: Design, options: GplmmOptions, notes: Notes
-) -> PartiallyLinearFit:
+def fit_design(design: Design, options: PqlOptions, notes: Notes) -> PartiallyLinearFit:
+    checks.check_supported(design)
     if not design.mismeasured:
         return _fit(design, None, options, notes)
-    quiet = notes.quiet_copy()
-    calibrator = _calibrate(design)
-    checks.check_calibration(calibrator, notes)
-    fit = _fit(design, calibrator, options, notes)
-    unadjusted = _fit(design, None, replace(options, resampling=None), quiet)
-    unadjusted = replace(unadjusted, _title=f"{unadjusted._title}, uncalibrated")
-    return replace(fit, _unadjusted=unadjusted)
-
-
-def _calibrate(design: Design) -> Calibrator:
-    groups, trajectories = design.sample.groups, {}
-    for marked in design.mismeasured:
-        if marked.sd is None and marked.time is not None:
-            name, w = marked.variable.label, design.values[marked.variable]
-            fit = Trajectory.choose(w, design.values[marked.time], groups)
-            if fit is None or fit.error_share < 1e-8:
-                raise ConvergenceError(
-                    f"me({name}) found no error to remove: '{name}' does not scatter "
-                    f"around each subject's curve over '{marked.time.label}', as when it "
-                    f"was measured once. Give the error's SD: me({name}, sd=...)."
-                )
-            trajectories[marked] = fit
-    with np.errstate(all="ignore"):
-        return Calibrator(design, trajectories).with_shrinkage(np.ones(len(groups)))
-
-
-def _observations(
-    design: Design, calibrator: Calibrator | None, reml: bool
-) -> Observations:
-    assert design.formula.random is not None
-    true = calibrator.own() if calibrator else {}
-    x, z = (
-        matrix.replacing(true) if true.keys() & matrix.variables else matrix.values
-        for matrix in (design.fixed, design.random_matrix)
+    refit = partial(
+        _uncalibrated, replace(options, resampling=None), notes.quiet_copy()
     )
+    fit = _fit(design, calibrate(design, notes, trajectories=True), options, notes)
+    return replace(fit, _refit=refit)
+
+
+def _uncalibrated(
+    options: PqlOptions, notes: Notes, design: Design
+) -> PartiallyLinearFit:
+    fit = _fit(design, None, options, notes)
+    return replace(fit, _title=f"{fit._title}, uncalibrated")
+
+
+def _observations(design: Design, reml: bool) -> Observations:
+    assert design.formula.random is not None
     return Observations(
         y=design.y,
-        x=x[:, design.fixed_columns],
-        z=z[:, design.random_columns],
+        x=design.fixed.values[:, design.fixed_columns],
+        z=design.random_matrix.values[:, design.random_columns],
         time=design.values[design.smooth] if design.smooth else None,
         weights=design.prior_weights,
         offset=design.offset,
@@ -91,10 +73,11 @@ def _observations(
 
 
 def _fit(
-    design: Design, calibrator: Calibrator | None, options: GplmmOptions, notes: Notes
+    design: Design, calibration: Calibration | None, options: PqlOptions, notes: Notes
 ) -> PartiallyLinearFit:
-    data = _observations(design, calibrator, options.reml)
+    data = _observations(calibration.design if calibration else design, options.reml)
     checks.check_identified(design, data)
+    check_design_identified(design, notes)
     with np.errstate(all="ignore"):  # what goes wrong is reported as not converged
         problem = PartiallyLinear.of(data)
         checks.check_start(problem, design)
@@ -104,21 +87,24 @@ def _fit(
     checks.review(fit, design, notes)
 
     names = design.fixed.names[design.fixed_columns]
+    without = Deletions.of(fit)
     if options.resampling is None:
-        draws, df, without = None, len(data.groups) - 1.0, Deletions.of(fit)
+        draws, df = None, len(data.groups) - 1.0
         cov, curve_cov = without.covariance, without.curve_covariance
         se = "sandwich"
     else:
         draws, cov, curve_cov = _bootstrap(
-            design, calibrator, fit, bandwidth, options.resampling, notes
+            design, calibration, fit, bandwidth, options.resampling, notes
         )
         df, se = None, "bootstrap"
-    smooth, population = None, data.offset + data.x @ fit.coefficients
+    smooth, population = None, data.x @ fit.coefficients
     if fit.local is not None and bandwidth is not None and data.time is not None:
         _note_widening(fit.local.widths, bandwidth, notes)
         population += interpolate(fit.local.grid, fit.curve, data.time)
         smooth = SmoothTerm(
             name=design.smooth_name,
+            smooth=design.smooths[0],
+            time=data.time,
             bandwidth=bandwidth,
             rule=_RULE_NAMES.get(str(options.bandwidth), "given"),
             grid=fit.local.grid,
@@ -127,7 +113,7 @@ def _fit(
             departures=fit.departures,
             df=df,
         )
-    return PartiallyLinearFit(
+    return PqlFit(
         _title=f"Generalized {'partially ' if smooth else ''}linear mixed model",
         _formula=str(design.formula),
         _sample=design.sample,
@@ -136,12 +122,12 @@ def _fit(
         _coefficients=Coefficients(names, fit.coefficients, cov, se, df),
         _random=_random_effects(design, fit, smooth),
         _design=design,
-        _smooth=smooth,
-        _calibrator=calibrator,
-        _unadjusted=None,
-        _eta=fit.fits.eta,
+        _curves=(smooth,) if smooth else (),
+        _calibration=calibration,
+        _eta=fit.fits.eta - data.offset,
         _population_eta=population,
         _reml=options.reml,
+        _deletions=problem.fixed.basis @ without.slopes.T,
         _converged=fit.local is None or bool(fit.local.converged.all()),
     )
 
@@ -195,7 +181,7 @@ def _random_effects(
 
 def _bootstrap(
     design: Design,
-    calibrator: Calibrator | None,
+    calibration: Calibration | None,
     fit: PqlEstimates,
     bandwidth: float | None,
     resampling: Resampling,
@@ -204,7 +190,9 @@ def _bootstrap(
     """The replicates without their curves, and the covariances of β and of the curve."""
     size, grid = len(fit.statistics()), (fit.local.grid if fit.local else None)
     draws = resample_subjects(
-        partial(_replicates, design, calibrator, fit.model.reml, bandwidth, grid, size),
+        partial(
+            _replicates, design, calibration, fit.model.reml, bandwidth, grid, size
+        ),
         len(design.sample.groups),
         resampling,
         notes,
@@ -218,7 +206,7 @@ def _bootstrap(
 
 def _replicates(
     design: Design,
-    calibrator: Calibrator | None,
+    calibration: Calibration | None,
     reml: bool,
     bandwidth: float | None,
     grid: Array | None,
@@ -228,10 +216,12 @@ def _replicates(
     """Calibrate and fit each resample afresh, with the knots and bandwidth of the data."""
     rows = np.full((len(resamples), size), np.nan)
     for row, counts in zip(rows, resamples, strict=True):
-        refitted = calibrator.refitted(counts) if calibrator else None
-        if refitted is not None and not refitted.usable:
-            continue
-        data = _observations(design, refitted, reml).resampled(counts)
+        if calibration is not None:
+            refitted = calibration.resampled(counts[design.sample.groups.codes])
+            if refitted is None:
+                continue
+            design = refitted.design
+        data = _observations(design, reml).resampled(counts)
         if checks.is_estimable(data):
             problem = PartiallyLinear.of(data)
             finite = problem.has_start and not is_separated(problem.data)

@@ -136,19 +136,21 @@ class GlmmFit:
         value += np.log(np.diag(own.basis)[:free]).sum()
         return float(value - np.linalg.slogdet(information / (2 * np.pi))[1] / 2)
 
-    def subject_terms(self, power: float = 0.0) -> Array:
-        """Each subject's centred score for β, with θ and φ solved for: (p, subjects).
+    def subject_terms(self, powers: Array) -> Array:
+        """Each subject's centred score for β, θ and φ solved for: (powers, p, subjects).
 
         A fit draws the scores towards 0. With B_i a subject's own information, they are
-        multiplied by (I - B_iV)^-power: 1 is a step toward leaving the subject out.
+        multiplied by (I - B_iV)^-power, as a series: 1 is a step toward leaving it out.
         """
         point, beta = self.maximum.point, self._beta
         scores = point.subject_scores()
-        term = total = self._profiling @ (scores - scores.mean(axis=1)[:, None])
-        for k in range(_SERIES_TERMS if power else 0):
+        term = self._profiling @ (scores - scores.mean(axis=1)[:, None])
+        weights = np.ones((len(powers), 1, 1))
+        total = weights * term
+        for k in range(_SERIES_TERMS):
             term = point.own_information(self._covariance[beta, beta] @ term)
-            term *= (power + k) / (k + 1)
-            total = total + term
+            weights *= (powers[:, None, None] + k) / (k + 1)
+            total += weights * term
             if np.abs(term).max() < 1e-3 * np.abs(total).max():
                 break
         return total

@@ -53,7 +53,7 @@ def make_blocks(
         )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(eq=False, kw_only=True)
 class MarginalLikelihood:
     """A function of the parameters (β, θ, φ), where L = Σθ_k E_k. φ may be absent."""
 
@@ -92,7 +92,17 @@ class MarginalLikelihood:
                 y, eta = y - eta, np.zeros_like(eta)
             density = density_of(self.family)(self.family, y, block.weights, phi)
             start = near.integrals[k].mode if near else np.zeros_like(block.z[:, 0])
-            integrals.append(integrate(density, eta, block.z, factor, rule, start))
+            integrals.append(
+                integrate(
+                    density,
+                    eta,
+                    block.z,
+                    factor,
+                    rule,
+                    start=start,
+                    subjects=block.subjects,
+                )
+            )
         self.tick()
         return Evaluation(self, parameters, rule, tuple(integrals))
 

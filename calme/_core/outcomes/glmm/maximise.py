@@ -22,8 +22,8 @@ _MOST_PASSES, _MOST_HALVINGS = 100, 25
 _LATE, _SLOW, _FROZEN = 20, 25, 40
 #: At these distances: check the rule, take the full information, and stop.
 _NEAR, _CLOSE, _DONE, _DONE_LATE = 0.5, 0.1, 0.002, 0.02
-#: After moves of these sizes, the working and the full information are taken again.
-_STALE_WORKING, _STALE_FULL = 0.5, 0.03
+#: After these moves, take again the working information, the full one, and the finer rule.
+_STALE_WORKING, _STALE_FULL, _STALE_CHECK = 0.5, 0.03, 2.0
 #: With more subjects, the likelihood is more nearly quadratic over an SE, and the limits
 #: on a move and on the working rule's error grow as the root of their number.
 _MANY_SUBJECTS = 500
@@ -64,18 +64,21 @@ class LadderAscent:
             self.penalty[smooth] = 1
         self.information, self.covariance = np.zeros((2, len(start), len(start)))
         self.taken_at: Array | None = None  #: where the information was last taken
-        self.is_full, self.is_checked, self.error = False, len(self.rules) == 1, 0.0
+        self.checked_at: Array | None = None  #: where the finer rule was last taken
+        self.is_full, self.error = False, 0.0
 
     def run(self) -> Maximum:
         for passes in range(_MOST_PASSES):
-            self._update_information()
+            if self._has_moved(
+                self.taken_at, _STALE_FULL if self.is_full else _STALE_WORKING
+            ):
+                self._update_information()
             if not np.isfinite(self.information.sum() + self.point.loglik):
                 break
             if self.smooths and passes < _FROZEN:
                 self._update_penalty()
             self.covariance, escape = _invert(self.information + np.diag(self.penalty))
-            is_due = not self.is_checked and self._distance() < _NEAR * self.slack
-            if is_due and self._climbs(self._finer()):
+            if self._is_due_a_check() and self._climbs(self._finer()):
                 continue
             score, distance = self._criterion(self.point)[1], self._distance()
             step = self.covariance @ score
@@ -85,15 +88,26 @@ class LadderAscent:
                 if maximum := self._finish(step):
                     return maximum
                 continue
-            rises = distance > _DONE / 10 or escape is not None
-            stuck = rises and not self._advance(step)
-            if stuck and self.is_full:
-                return self._maximum(self._finer(), converged=distance < _DONE_LATE * 5)
+            is_stuck = not self._advance(step)
+            if is_stuck and self.is_full:
+                return self._maximum(self.point, converged=distance < _CLOSE)
             if not self.is_full and (
-                stuck or distance < _CLOSE * self.slack or passes >= _SLOW
+                is_stuck or distance < _CLOSE * self.slack or passes >= _SLOW
             ):
                 self.is_full, self.taken_at = True, None
         return self._maximum(self.point, converged=False)
+
+    def _has_moved(self, since: Array | None, limit: float) -> bool:
+        if since is None:
+            return True
+        moves = (self.point.parameters - since) / np.sqrt(np.diag(self.covariance))
+        return not np.abs(moves).max() < limit * self.slack
+
+    def _is_due_a_check(self) -> bool:
+        if len(self.rules) == 1 or not self._has_moved(self.checked_at, _STALE_CHECK):
+            return False
+        self.correction[:], self.checked_at = 0, None
+        return self._distance() < _NEAR * self.slack
 
     def _criterion(self, point: Evaluation) -> tuple[float, Array]:
         """The value that is maximised, and its gradient."""
@@ -116,15 +130,6 @@ class LadderAscent:
     def _update_information(self) -> None:
         """Difference the score, along θ and φ alone until the maximum is close."""
         point, p = self.point, self.own.beta.stop
-        if self.taken_at is not None:
-            moved = np.abs(point.parameters - self.taken_at) / np.sqrt(
-                np.diag(self.covariance)
-            )
-            if (
-                moved.max()
-                < (_STALE_FULL if self.is_full else _STALE_WORKING) * self.slack
-            ):
-                return
         first = 0 if self.is_full and not self.own.family.is_linear else p
         score, steps = (
             self._unpenalised(point)[1],
@@ -163,8 +168,8 @@ class LadderAscent:
         climbs = self.error > 0 and len(self.rules) > 2
         if climbs:
             self.point, self.rules, self.taken_at = finer, self.rules[1:], None
-        self.correction = np.zeros_like(difference) if climbs else difference
-        self.is_checked = not climbs
+        self.correction = np.zeros_like(difference) if self.error else difference
+        self.checked_at = None if climbs else self.point.parameters
         return climbs
 
     def _advance(self, step: Array) -> bool:
@@ -186,6 +191,8 @@ class LadderAscent:
     def _finish(self, step: Array) -> Maximum | None:
         """Take the last step. None if the finer rule shows that it was not the last."""
         self._advance(step)
+        if self.error:
+            return self._maximum(self.point, converged=True)
         finer = self._finer()
         unforeseen = self._length(finer.score - self.point.score - self.correction)
         if unforeseen > self.tolerance / 5 > 0:

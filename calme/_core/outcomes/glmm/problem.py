@@ -9,7 +9,7 @@ from calme._core.arrays import Array
 from calme._core.families import Family
 from calme._core.families.poisson import Poisson
 from calme._core.numerics.groups import Groups
-from calme._core.numerics.scaling import whitener
+from calme._core.numerics.scaling import triangular_factor, whitener
 from calme._core.outcomes.glm import GlmProblem
 from calme._core.outcomes.glmm.likelihood import MarginalLikelihood, make_blocks
 from calme._core.outcomes.glmm.maximise import LadderAscent, Maximum
@@ -37,6 +37,16 @@ class GlmmData:
     def unpenalised(self) -> int:
         return self.smooths[0].start if self.smooths else self.x.shape[1]
 
+    def has_maximum(self) -> bool:
+        """Whether a resample has kept its columns apart, and its outcomes unseparated."""
+        for columns in (self.x[:, : self.unpenalised], self.z):
+            factor = triangular_factor(columns)
+            if not (
+                np.abs(np.diag(factor)) > 1e-9 * np.linalg.norm(factor, axis=0)
+            ).all():
+                return False
+        return bool(self.groups.varies(self.y).any()) and _pooled(self) is not None
+
     def resampled(self, counts: Array) -> "GlmmData":
         """Each subject as many times as (subjects,) ``counts`` says."""
         groups, rows = self.groups.repeated(counts)
@@ -60,8 +70,7 @@ class GlmmProblem:
     def of(cls, data: GlmmData) -> "GlmmProblem | None":
         """Start from a GLM that ignores subjects and penalised columns; None if it fails."""
         family, free = data.family, data.unpenalised
-        simpler = Poisson(family.link) if family.has_alpha else family
-        pooled = _pooled(simpler, data)
+        pooled = _pooled(data)
         if pooled is None:
             return None
         coefficients, eta = pooled
@@ -72,7 +81,7 @@ class GlmmProblem:
             unit = np.sqrt(scale / np.mean(data.weights * precision))
         elif unit != 1:  # a power link
             unit /= 4
-        if not unit > 0:
+        if not unit > 1e-9 * family.has_scale * eta.std():
             return None
         basis = unit * np.eye(data.x.shape[1])
         basis[:free, :free] = unit * whitener(data.x[:, :free])
@@ -111,12 +120,15 @@ class GlmmProblem:
             ascent = LadderAscent(
                 likelihood, self.start, ladder, data.smooths, reml=data.reml
             )
-            return ascent.run()
+            maximum = ascent.run()
+        likelihood.tick = int  # a fit is pickled for the bootstrap, and a bar cannot be
+        return maximum
 
 
-def _pooled(family: Family, data: GlmmData) -> tuple[Array, Array] | None:
+def _pooled(data: GlmmData) -> tuple[Array, Array] | None:
     """The coefficients of the unpenalised columns, and η."""
-    x = data.x[:, : data.unpenalised]
+    x, family = data.x[:, : data.unpenalised], data.family
+    family = Poisson(family.link) if family.has_alpha else family
     if family.is_linear:
         basis = whitener(x)
         coefficients = basis @ ((data.y - data.offset) @ x @ basis) / len(x)

@@ -10,6 +10,7 @@ the last axis, and the m rows of each on the one before.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -57,15 +58,28 @@ class NodeMeans:
 
 
 def integrate(
-    density: Density, eta: Array, z: Array, factor: Array, rule: Rule, start: Array
+    density: Density,
+    eta: Array,
+    z: Array,
+    factor: Array,
+    rule: Rule,
+    *,
+    start: Array,
+    subjects: Array,
 ) -> Integral:
-    """From (m, n) η₀, (q, m, n) Z, (q, q) L and a (q, n) guess at the modes."""
+    """From (m, n) η₀, (q, m, n) Z, (q, q) L, a (q, n) guess at û, and the subjects' numbers."""
     a = (factor.T @ z.reshape(len(z), -1)).reshape(z.shape)
     mode = _find_mode(density, eta, a, start)
     curvature = density.curvature(mode.eta, mode.score)
     inverse = _inverse_root(a, curvature)
     spread = np.einsum("jin,imn->jmn", inverse, a)
-    means = _node_means(density, mode, inverse, spread, rule)
+    if (rotations := rule.rotations(subjects)) is None:
+        means = _node_means(density, mode, inverse, spread, rule)
+    else:
+        turn = partial(np.einsum, "jin,jmn->imn", rotations)
+        means = _node_means(density, mode, turn(inverse), turn(spread), rule)
+        for moments in (means.scores, means.effects):
+            moments[1:] = np.einsum("jin,imn->jmn", rotations, moments[1:])
 
     # A change in H moves the likelihood by tr(Q dH), with Q = -C T C'.
     pulls = np.einsum("amn,imn->ain", means.scores, a) - means.effects

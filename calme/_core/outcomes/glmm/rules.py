@@ -1,7 +1,7 @@
 """Quadrature rules for a standard normal vector, and ladders of ever finer ones."""
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -9,36 +9,45 @@ from scipy import special
 from calme._core.arrays import Array
 
 _GRIDS = {1: (7, 15, 31, 61, 101, 201), 2: (5, 9, 15, 25, 41), 3: (5, 7, 11, 15)}
-#: From four dimensions: Gauss-Hermite nodes on the first, and Sobol points on the rest.
-_HYBRIDS = ((7, 16), (9, 64), (11, 256), (15, 1024))
+#: From four dimensions: nodes on the first; and for the rest, radii and frames at each.
+_HYBRIDS = ((7, 2, 1), (9, 3, 2), (13, 4, 4), (17, 5, 10))
+#: Subjects take turns at this many rotations of a hybrid rule.
+_ROTATIONS = 509
 #: The SEs by which the next rule may move the estimates, for grids and for hybrids.
 _GRID_TOLERANCE, _HYBRID_TOLERANCE = 0.1, 0.3
 
 
 @dataclass(frozen=True)
 class Rule:
-    """A Gauss-Hermite grid in q dimensions. A single node is Laplace's approximation."""
+    """A Gauss-Hermite grid in q dimensions. A single node is Laplace's approximation.
+
+    A hybrid has those nodes on the first dimension alone. At each, the other dimensions
+    get Gauss-Laguerre radii, and at each radius both ends of the axes of random frames.
+    """
 
     q: int
     nodes: int  #: per dimension
-    sobol: int = 0  #: if not 0, the points that stand for all dimensions but the first
+    radii: int = 0  #: 0 for a grid
+    frames: int = 0
 
     def __str__(self) -> str:
         if self.nodes == 1:
             return "Laplace approximation"
-        sizes = [self.nodes, self.sobol] if self.sobol else [self.nodes] * self.q
-        return f"adaptive quadrature, {' x '.join(map(str, sizes))} nodes"
+        rest = (
+            [len(self.points[0]) // self.nodes]
+            if self.radii
+            else [self.nodes] * (self.q - 1)
+        )
+        return f"adaptive quadrature, {' x '.join(map(str, [self.nodes, *rest]))} nodes"
 
-    @cached_property
+    @property
     def points(self) -> tuple[Array, Array]:
         """Each node t after a 1, (K, 1 + q); and log w + t't/2 for its weight w, (K,)."""
-        line, weights = special.roots_hermitenorm(self.nodes)
-        first = line[:, None], np.log(weights / weights.sum())
-        rest = (
-            [_sobol(self.q - 1, self.sobol)] if self.sobol else [first] * (self.q - 1)
-        )
-        t, log_weights = reduce(_product, rest, first)
-        return np.insert(t, 0, 1, axis=1), log_weights + (t**2).sum(axis=1) / 2
+        return _points(self)
+
+    def rotations(self, subjects: Array) -> Array | None:
+        """A hybrid is turned for each subject, so that their errors cancel: (q, q, n)."""
+        return _rotations(self.q)[..., subjects % _ROTATIONS] if self.radii else None
 
 
 @dataclass(frozen=True)
@@ -59,20 +68,42 @@ class Ladder:
         return cls((Rule(q, 1), *hybrids), _HYBRID_TOLERANCE)
 
 
-def _product(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    i, j = np.indices((len(a[0]), len(b[0]))).reshape(2, -1)
-    return np.hstack([a[0][i], b[0][j]]), a[1][i] + b[1][j]
+@lru_cache(maxsize=32)
+def _points(rule: Rule) -> tuple[Array, Array]:
+    line, weights = special.roots_hermitenorm(rule.nodes)
+    log_weights = np.log(weights / weights.sum())
+    if rule.radii:
+        rest, shares = _spheres(rule)
+        t = np.column_stack([line.repeat(len(shares)), rest])
+        log_weights = np.add.outer(log_weights, np.log(shares)).ravel()
+    else:
+        grid = np.indices([rule.nodes] * rule.q).reshape(rule.q, -1).T
+        t, log_weights = line[grid], log_weights[grid].sum(axis=1)
+    return np.insert(t, 0, 1, axis=1), log_weights + (t**2).sum(axis=1) / 2
 
 
-def _sobol(dimensions: int, size: int) -> tuple[Array, Array]:
-    """Mirrored normal points of covariance exactly I, and their log weights."""
-    from scipy.stats import qmc
+def _spheres(rule: Rule) -> tuple[Array, Array]:
+    """A hybrid's (K, q - 1) later dimensions, and the weights at each first node."""
+    d = rule.q - 1
+    halves, weights = special.roots_genlaguerre(rule.radii, d / 2 - 1)
+    axes = _frames(d, rule.nodes * rule.radii * rule.frames, seed=0)
+    axes = (
+        axes.reshape(rule.nodes, rule.radii, -1, d) * np.sqrt(2 * halves)[:, None, None]
+    )
+    shares = weights.repeat(2 * axes.shape[2])
+    return np.concatenate([axes, -axes], axis=2).reshape(-1, d), shares / shares.sum()
 
-    while size < 4 * dimensions:
-        size *= 2
-    # A generator of its own keeps the rule the same in every process.
-    scrambler = np.random.Generator(np.random.PCG64(0))
-    half = special.ndtri(qmc.Sobol(dimensions, seed=scrambler).random(size // 2))
-    values, vectors = np.linalg.eigh(half.T @ half / len(half))
-    half = half @ (vectors / np.sqrt(values)) @ vectors.T
-    return np.vstack([half, -half]), np.full(size, -np.log(size))
+
+@lru_cache(maxsize=8)
+def _rotations(q: int) -> Array:
+    rotations = np.zeros((q, q, _ROTATIONS))
+    rotations[0, 0] = 1
+    rotations[1:, 1:] = _frames(q - 1, _ROTATIONS, seed=1).T
+    return rotations
+
+
+def _frames(d: int, number: int, seed: int) -> Array:
+    """Random orthogonal matrices that are the same in every run: (number, d, d)."""
+    normal = np.random.Generator(np.random.PCG64(seed)).standard_normal((number, d, d))
+    frames, triangles = np.linalg.qr(normal)
+    return frames * np.sign(np.einsum("nii->ni", triangles))[:, None]
