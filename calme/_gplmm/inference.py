@@ -41,7 +41,9 @@ def covariances(
     notes: Notes,
 ) -> Covariances:
     fit, subjects = model.fit, len(model.design.sample.groups)
-    jacobian = _rescaling_jacobian(model, rescaling)
+    jacobian = np.eye(model.curves.size)
+    if rescaling is not None:
+        jacobian = rescaling.jacobian(fit.coefficients, model.curves.first)
     direct, deleted = jacobian @ fit.influences(fit.subject_terms(_POWERS))
     indirect = _through_correction(model, corrected, rescaling)
     smoothing, prior, own = (
@@ -88,21 +90,6 @@ def _through_correction(
         if rescaling
         else moves
     )
-
-
-def _rescaling_jacobian(model: FittedModel, rescaling: Rescaling | None) -> Array:
-    """The derivative of the rescaled coefficients in the plain ones: (P, P)."""
-    plain, first = model.fit.coefficients, model.curves.first
-    if rescaling is None or rescaling.is_identity:
-        return np.eye(len(plain))
-    gradient, steps = (
-        np.zeros(len(plain)),
-        1e-4 * np.sqrt(np.diag(model.fit.covariance)),
-    )
-    for k, step in enumerate(np.diag(steps[:first])):
-        moved = rescaling.resampled(rescaling.calibration, plain[:first] + step)
-        gradient[k] = (moved.factor - rescaling.factor) / steps[k]
-    return rescaling.factor * np.eye(len(plain)) + np.outer(plain, gradient)
 
 
 def _bootstrap(

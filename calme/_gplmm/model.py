@@ -64,8 +64,12 @@ class FittedModel:
         return f"maximum likelihood; {self.fit.maximum.point.rule}"
 
     def likelihood(self) -> Likelihood:
+        value = self.fit.loglik(self.design.totals)
+        if self.fit.problem.data.reml:  # count each line in its units, as a term would be
+            curves = zip(self.curves.terms, self.curves.positions, strict=True)
+            value += sum(np.log(term.basis.slope) for term, own in curves if own[1] >= 0)
         return Likelihood(
-            value=self.fit.loglik(self.design.totals),
+            value=value,
             parameters=float(self.fit.edf.sum()),
             observations=self.design.sample.rows,
         )

@@ -23,7 +23,7 @@ from calme._core.messages import count, listing, warn
 from calme._core.report import sections
 from calme._core.report.table import Table
 from calme._core.results.random_effects import RandomEffectsFit
-from calme._core.results.regression import RegressionFit
+from calme._core.results.regression import DIAGNOSTIC_PLOTS, RegressionFit
 from calme._gplmm import report
 from calme._gplmm.curves import GRID_POINTS, FittedCurve
 
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SUBJECTS_DRAWN = 4
-DIAGNOSTIC_PLOTS = ["residuals"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -156,6 +155,7 @@ class PartiallyLinearFit(RandomEffectsFit, RegressionFit):
         """
         true = _options.flag("calibrated", calibrated) or self._calibration is None
         if interval is not None:
+            new = new if new is None else with_replicates(self._design, as_table(new))
             return self._intervals(
                 new, interval, alpha, level=level, scale=scale, undistorted=true
             )

@@ -57,6 +57,11 @@ class PenalisedBasis:
         return len(self.coding)
 
     @property
+    def slope(self) -> float:
+        """How fast the line rises, in the variable's units."""
+        return float(np.diff(self.coding[:2, 1])[0] * (self.k - 3) / (self.high - self.low))
+
+    @property
     def finer_size(self) -> int:
         """The k that adds a knot between every two."""
         return 2 * self.k - 3

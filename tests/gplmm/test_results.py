@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import calme
 
+pytestmark = pytest.mark.filterwarnings("ignore:(On its own|.*differ widely)")
+
 
 @pytest.fixture(scope="module")
 def data():
@@ -23,14 +25,20 @@ def data():
     return data.sample(frac=1, random_state=0)
 
 
+@pytest.fixture(scope="module", params=["likelihood", "pql"])
+def method(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def fit(data):
+def fit(data, method):
     return calme.gplmm(
         "y ~ me(x) * arm + me(v, sd=0.3) + s(z)",
         data,
         random="~ x + s(z) | id",
         family="poisson",
         offset="log(days)",
+        method=method,
     )
 
 
@@ -76,23 +84,25 @@ def test_the_curve_is_not_extrapolated_silently(fit, data):
         fit.predict(data.head(1).assign(z=2))
 
 
-def test_the_unadjusted_fit_is_the_plain_model(fit, data):
+def test_the_unadjusted_fit_is_the_plain_model(fit, data, method):
     plain = calme.gplmm(
         "y ~ x * arm + v + s(z) + offset(log(days)) + (x + s(z) | id)",
         data,
         family="poisson",
+        method=method,
     )
     assert_allclose(fit.unadjusted.params, plain.params)
     assert plain.unadjusted is plain
     assert plain.calibrated.shape == (399, 0)
 
 
-def test_summary(fit):
+def test_summary(fit, method):
     text = fit.summary().as_text()
     assert max(map(len, text.splitlines())) <= 88
     assert text.isascii()
     for part in (
-        "plug-in",
+        "plug-in" if method == "pql" else "maximum likelihood",
+        "Rate ratio",
         "Unadjusted",
         "known error SD",
         "Dropped 1 row",
@@ -111,6 +121,20 @@ def test_pickling_and_immutability(fit, data):
     pd.testing.assert_frame_equal(copy.curves(), fit.curves())
 
 
+def test_a_centred_curve_averages_zero(fit, data):
+    at = data.dropna()["z"]
+    whole, centred = fit.curves(at), fit.curves(at, centred=True)
+    assert_allclose(centred["estimate"], whole["estimate"] - whole["estimate"].mean())
+    assert centred["std_error"].mean() < whole["std_error"].mean()
+
+
+def test_the_last_effect_is_the_mean_of_the_subject_s_curve(fit, data):
+    assert list(fit.cov_re) == list(fit.random_effects) == ["x", "s(z)"]
+    at = data.dropna().query("id == 3")["z"]
+    gaps = fit.subject_curves(at).loc[3].to_numpy() - fit.curves(at)["estimate"]
+    assert_allclose(gaps.mean(), fit.random_effects.loc[3, "s(z)"])
+
+
 def test_plots(fit, data):
     estimate, unadjusted = fit.plot().axes[0].lines
     assert_allclose(estimate.get_ydata(), fit.curves()["estimate"])
@@ -122,12 +146,12 @@ def test_plots(fit, data):
         fit.plot(subjects=99)
 
 
-def test_a_curve_alone_and_a_model_without_one(data):
-    alone = calme.gplmm("y ~ s(z) + (1 | id)", data, family="poisson")
+def test_a_curve_alone_and_a_model_without_one(data, method):
+    alone = calme.gplmm("y ~ s(z) + (1 | id)", data, family="poisson", method=method)
     assert alone.tidy().empty
     gaps = alone.subject_curves(0.5)[0.5] - alone.curves(0.5)["estimate"].item()
     assert_allclose(gaps, alone.random_effects["Intercept"])
-    parametric = calme.gplmm("y ~ z + (1 | id)", data, family="poisson")
+    parametric = calme.gplmm("y ~ z + (1 | id)", data, family="poisson", method=method)
     assert parametric.bandwidth is None
     with pytest.raises(calme.CalmeError, match="no s"):
         parametric.curves()

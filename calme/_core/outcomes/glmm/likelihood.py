@@ -61,7 +61,7 @@ class MarginalLikelihood:
     groups: Groups
     family: Family
     patterns: Array  #: (k, q, q) E
-    tick: Callable[[], object]  #: called at each evaluation, to show progress
+    tick: Callable[[], object] = int  #: called at each evaluation, to show progress
 
     @property
     def beta(self) -> slice:

@@ -100,6 +100,17 @@ class GlmmProblem:
 
     def maximise(self, ladder: Ladder, tick: Callable[[], object] = int) -> Maximum:
         """``tick`` is called at each evaluation. Callers must look at ``converged``."""
+        data, likelihood = self.data, self.likelihood()
+        likelihood.tick = tick
+        with np.errstate(all="ignore"):  # what goes wrong is reported as not converged
+            ascent = LadderAscent(
+                likelihood, self.start, ladder, data.smooths, reml=data.reml
+            )
+            maximum = ascent.run()
+        likelihood.tick = int  # a fit is pickled for the bootstrap, and a bar cannot be
+        return maximum
+
+    def likelihood(self) -> MarginalLikelihood:
         data = self.data
         blocks = make_blocks(
             data.groups,
@@ -109,20 +120,12 @@ class GlmmProblem:
             weights=data.weights * self.weight_scale,
             offset=data.offset,
         )
-        likelihood = MarginalLikelihood(
+        return MarginalLikelihood(
             blocks=tuple(blocks),
             groups=data.groups,
             family=data.family,
             patterns=_patterns(data),
-            tick=tick,
         )
-        with np.errstate(all="ignore"):  # what goes wrong is reported as not converged
-            ascent = LadderAscent(
-                likelihood, self.start, ladder, data.smooths, reml=data.reml
-            )
-            maximum = ascent.run()
-        likelihood.tick = int  # a fit is pickled for the bootstrap, and a bar cannot be
-        return maximum
 
 
 def _pooled(data: GlmmData) -> tuple[Array, Array] | None:
