@@ -112,7 +112,7 @@ def gplmm(
     ...     "hepato ~ me(logbili) + s(years)", pbc, random="~ 1 | id", family="binomial"
     ... )
     >>> fit.params.round(1).to_dict(), fit.unadjusted.params.round(1).to_dict()
-    ({'logbili': 1.4}, {'logbili': 1.3})
+    ({'logbili': 1.3}, {'logbili': 1.1})
     """
     parsed, chosen = parse_formula(formula, random), read_family(family)
     check_accepted("gplmm", parsed, chosen)

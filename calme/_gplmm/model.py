@@ -65,9 +65,13 @@ class FittedModel:
 
     def likelihood(self) -> Likelihood:
         value = self.fit.loglik(self.design.totals)
-        if self.fit.problem.data.reml:  # count each line in its units, as a term would be
+        if (
+            self.fit.problem.data.reml
+        ):  # count each line in its units, as a term would be
             curves = zip(self.curves.terms, self.curves.positions, strict=True)
-            value += sum(np.log(term.basis.slope) for term, own in curves if own[1] >= 0)
+            value += sum(
+                np.log(term.basis.slope) for term, own in curves if own[1] >= 0
+            )
         return Likelihood(
             value=value,
             parameters=float(self.fit.edf.sum()),

@@ -59,7 +59,9 @@ class PenalisedBasis:
     @property
     def slope(self) -> float:
         """How fast the line rises, in the variable's units."""
-        return float(np.diff(self.coding[:2, 1])[0] * (self.k - 3) / (self.high - self.low))
+        return float(
+            np.diff(self.coding[:2, 1])[0] * (self.k - 3) / (self.high - self.low)
+        )
 
     @property
     def finer_size(self) -> int:

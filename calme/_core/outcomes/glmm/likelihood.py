@@ -81,8 +81,8 @@ class MarginalLikelihood:
         return np.einsum("k,kij->ij", parameters[self.theta], self.patterns)
 
     def at(
-        self, parameters: Array, rule: Rule, near: "Evaluation | None" = None
-    ) -> "Evaluation":
+        self, parameters: Array, rule: Rule, near: "LikelihoodPoint | None" = None
+    ) -> "LikelihoodPoint":
         """Evaluate, starting each subject's search from its mode in ``near``."""
         factor, phi = self.factor(parameters), float(parameters[self.phi].sum())
         integrals = []
@@ -104,11 +104,11 @@ class MarginalLikelihood:
                 )
             )
         self.tick()
-        return Evaluation(self, parameters, rule, tuple(integrals))
+        return LikelihoodPoint(self, parameters, rule, tuple(integrals))
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class LikelihoodPoint:
     """The likelihood at one point, by one rule."""
 
     likelihood: MarginalLikelihood
@@ -116,7 +116,7 @@ class Evaluation:
     rule: Rule
     integrals: tuple[Integral, ...]
 
-    def moved(self, change: Array) -> "Evaluation":
+    def moved(self, change: Array) -> "LikelihoodPoint":
         return self.likelihood.at(self.parameters + change, self.rule, self)
 
     @cached_property

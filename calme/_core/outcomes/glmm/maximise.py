@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.outcomes.glmm.likelihood import Evaluation, MarginalLikelihood
+from calme._core.outcomes.glmm.likelihood import LikelihoodPoint, MarginalLikelihood
 from calme._core.outcomes.glmm.rules import Ladder
 from calme._core.outcomes.glmm.smoothing import choose_penalty
 
@@ -33,8 +33,8 @@ _LONGEST_MOVE = 0.4
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Maximum:
-    point: Evaluation  #: by the finest rule that was used
-    working: Evaluation  #: by the working rule
+    point: LikelihoodPoint  #: by the finest rule that was used
+    working: LikelihoodPoint  #: by the working rule
     information: Array  #: B, without the penalty
     penalty: Array  #: the diagonal of S, for all parameters
     covariance: Array  #: (B + S)⁻¹
@@ -109,13 +109,13 @@ class LadderAscent:
         self.correction[:], self.checked_at = 0, None
         return self._distance() < _NEAR * self.slack
 
-    def _criterion(self, point: Evaluation) -> tuple[float, Array]:
+    def _criterion(self, point: LikelihoodPoint) -> tuple[float, Array]:
         """The value that is maximised, and its gradient."""
         at, (value, score) = point.parameters, self._unpenalised(point)
         value += float((self.correction - self.penalty * at / 2) @ at)
         return value, score + self.correction - self.penalty * at
 
-    def _unpenalised(self, point: Evaluation) -> tuple[float, Array]:
+    def _unpenalised(self, point: LikelihoodPoint) -> tuple[float, Array]:
         if not self.reml:
             return point.loglik, point.score
         value, gradient = point.restriction(self.penalty[self.own.beta])
@@ -155,12 +155,12 @@ class LadderAscent:
             information, b, self.penalty[beta], self.smooths
         )
 
-    def _finer(self) -> Evaluation:
+    def _finer(self) -> LikelihoodPoint:
         if len(self.rules) == 1:
             return self.point
         return self.own.at(self.point.parameters, self.rules[1], self.point)
 
-    def _climbs(self, finer: Evaluation) -> bool:
+    def _climbs(self, finer: LikelihoodPoint) -> bool:
         """Move to the ``finer`` rule, or else correct the working score by it."""
         difference = finer.score - self.point.score
         error = self._length(difference)
@@ -200,7 +200,7 @@ class LadderAscent:
             return None
         return self._maximum(finer, converged=True)
 
-    def _maximum(self, point: Evaluation, *, converged: bool) -> Maximum:
+    def _maximum(self, point: LikelihoodPoint, *, converged: bool) -> Maximum:
         return Maximum(
             point=point,
             working=self.point,
