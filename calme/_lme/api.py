@@ -1,24 +1,34 @@
-"""`calme.lme`: the covariate-adjusted linear mixed model."""
+"""`calme.lme`: the linear mixed model, for variables that are distorted or mismeasured."""
 
-from collections.abc import Iterable
 from typing import Literal
 
-import numpy as np
-
+from calme._calibration.fitting import calibrate
 from calme._core import entry
 from calme._core import options as _options
 from calme._core.data.tables import Data
 from calme._core.design.accepts import check_accepted
 from calme._core.design.build import build_design
-from calme._core.design.variables import learn
+from calme._core.design.design import Design
+from calme._core.design.survey import SurveyOptions
 from calme._core.errors import CalmeError
 from calme._core.formula.parse import parse_formula
-from calme._distortion import checks as distortion_checks
+from calme._core.inference.uncertainty import choose_se
+from calme._distortion.checks import BinsOption
+from calme._distortion.choice import choose_method
 from calme._distortion.design import check_means, find_distortion
-from calme._lme import averaged, fitting
+from calme._distortion.spline.fitting import restore
+from calme._distortion.spline.options import Names, spline_options
+from calme._lme import averaged, checks, fitting
+from calme._lme.corrected_results import CalibratedMixedFit, RestoredMixedFit
+from calme._lme.options import MixedOptions
 from calme._lme.results import AdjustedMixedFit, MixedFit
 
-_MIN_BIN = 5
+#: Each method's kinds of standard error; the first is its default.
+_SE = {
+    "bins": ["bootstrap", "sandwich", "wild"],
+    "spline": ["bootstrap", "sandwich"],
+    "direct": ["bootstrap"],
+}
 
 
 @entry.model
@@ -27,57 +37,90 @@ def lme(
     data: Data,
     *,
     random: str | None = None,
-    undistorted: str | Iterable[str] | None = None,
-    method: Literal["bins", "direct"] | None = None,
-    bins: distortion_checks.BinsOption = None,
-    min_bin: int | None = None,
-    occasion: str | None = None,
     weights: str | None = None,
     offset: str | None = None,
+    cluster: str | None = None,
     reml: bool = True,
+    method: Literal["bins", "spline", "direct"] | None = None,
+    undistorted: Names = None,
+    given: Names = None,
+    additive: Names = None,
+    relative: bool | None = None,
+    bins: BinsOption = None,
+    min_bin: int | None = None,
+    occasion: str | None = None,
     rescale: Literal["distortions", "coefficients"] | None = None,
     se: Literal["bootstrap", "sandwich", "wild", "model"] | None = None,
     n_boot: int = 400,
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool | None = None,
-) -> MixedFit | AdjustedMixedFit:
-    """Fit a linear mixed model, adjusting for a confounder that distorts the data.
+) -> MixedFit | AdjustedMixedFit | RestoredMixedFit | CalibratedMixedFit:
+    """Fit a linear mixed model to variables that are distorted or mismeasured.
 
     Parameters
     ----------
     formula
-        ``"y ~ x + age | bmi"``. The confounder after the bar distorts the response and
-        every numeric predictor. Without one, this is the ordinary mixed model.
+        ``"y ~ x + age | bmi"``. The confounders after the bar distort the response and
+        every numeric predictor. ``me(x, sd=0.3)`` or ``me(x1, x2)`` marks a predictor
+        that is measured with error. With neither, this is the ordinary mixed model.
     data
         A pandas, polars or Arrow table, a dict of columns, or the path of a file.
     random
         ``"~ x | id"``, or ``"~ x || id"`` for uncorrelated effects. It may stand in the
         formula instead, as ``y ~ x + (x | id) | bmi``.
-    undistorted
-        The variables that the confounder does not distort.
+    weights
+        A column of weights that divide the residual variance.
+    offset
+        A column or expression whose coefficient is 1.
+    cluster
+        The column of groups of subjects, such as clinics, that the standard errors
+        treat as the independent units.
+    reml
+        Fit by REML, or else by maximum likelihood.
     method
-        ``"bins"`` (the default) averages fits within bins of each subject's mean
-        confounder. ``"direct"`` divides out the distortion at each row's own value.
+        ``"bins"`` averages fits within bins of the confounder. It is the default for one
+        confounder that is constant within subjects, and plain variables with means away
+        from zero. Otherwise the default is ``"spline"``, which divides the distortions
+        out at each row's own values. ``"direct"`` does so with kernel curves.
+    undistorted
+        The variables that the confounders do not distort.
+    given
+        For the spline: covariates that drive both the confounder and the true
+        predictors, such as age and sex. They belong in the formula too.
+    additive
+        For the spline: the variables that are shifted, not multiplied.
+    relative
+        For the spline: whether the distortion depends on the confounder over its value
+        expected from ``given``.
     bins
         The number of equal-width starting bins (by default the square root of the
         number of subjects), or their edges.
     min_bin
         Bins merge until each has this many subjects (5), and rows enough for a fit.
     occasion
-        The column of visits. With it, visits weigh equally in the average, not rows.
-    reml
-        Fit by REML, or else by maximum likelihood.
+        The column of visits. With it, visits weigh equally in the bins' average, not rows.
     rescale
         How the bins' variance components lose their distortion: by the estimated
         ``"distortions"`` (the default), or by the ``"coefficients"``, as published.
     se
-        ``"bootstrap"`` of subjects (the default), ``"sandwich"``, or the published
-        ``"wild"`` bootstrap, whose SEs are far too small. Without a confounder the
-        default is ``"model"``, the usual SEs.
+        With a confounder: the ``"bootstrap"`` of subjects (the default), the
+        ``"sandwich"``, or the published ``"wild"`` bootstrap, whose SEs are far too
+        small. With ``me()`` or only ``cluster``, the default is ``"sandwich"``. Otherwise
+        it is ``"model"``: the usual SEs, with Satterthwaite's degrees of freedom.
     n_boot, seed, n_jobs, progress
         The bootstrap's replicates, seed, processes, and whether to show a progress bar
         (by default, on long runs in a terminal).
+
+    Returns
+    -------
+    MixedFit
+        With a confounder, an `AdjustedMixedFit`; with ``me()``, a `CalibratedMixedFit`.
+
+    References
+    ----------
+    Nguyen, Şentürk and Carroll (2008), J Nonparametr Stat 20:459, for the bins.
+    Satterthwaite (1946), Biometrics Bull 2:110, for the degrees of freedom.
 
     Examples
     --------
@@ -97,53 +140,74 @@ def lme(
     }
     if parsed.confounder is None:
         situation = "without a confounder (y ~ x | confounder)"
-        _options.refuse(situation, undistorted=undistorted, method=method, **for_bins)
-        kinds = ["model", "sandwich", "bootstrap"]
-    elif _options.choice("method", method or "bins", ["bins", "direct"]) == "direct":
-        situation, kinds = "to method='direct'", ["bootstrap"]
-        _options.refuse(situation, **for_bins)
-    else:
-        situation, kinds = "with a confounder", ["bootstrap", "sandwich", "wild"]
-    kind = _options.choice(
-        "se", se or kinds[0], ["bootstrap", "sandwich", "wild", "model"]
-    )
-    if kind not in kinds:
-        raise CalmeError(
-            f"se='{kind}' does not apply {situation}. Use se='{kinds[0]}'."
-        )
-    options = fitting.MixedOptions(
-        _options.flag("reml", reml),
-        kind,
-        entry.resampling(
-            n_boot, seed, n_jobs, progress, used=kind in ("bootstrap", "wild")
-        ),
-    )
-
+        _options.refuse(situation, method=method, **for_bins)
     table, scope = entry.open_data(data)
-    extra = [] if occasion is None else [scope.variable(occasion, "occasion=")]
+    spline = spline_options(
+        parsed,
+        scope,
+        undistorted=undistorted,
+        given=given,
+        additive=additive,
+        relative=relative,
+    )
+    visit = None if occasion is None else scope.variable(occasion, "occasion=")
     design = build_design(
-        parsed, table, scope, weights=weights, offset=offset, extra=extra
+        parsed,
+        table,
+        scope,
+        weights=weights,
+        offset=offset,
+        survey=SurveyOptions(cluster=cluster),
+        extra=[visit] if visit else [],
+        covariates=spline.given.variables,
+        confounder_may_predict=True,
     )
-    if parsed.confounder is None:
-        return fitting.ordinary(design, options, scope.notes)
+    notes = scope.notes
+    checks.note_binary_response(design, notes)
 
-    distortion = find_distortion(design, undistorted, scope)
-    check_means(distortion, design.sample.groups, scope.notes)
-    min_size = _MIN_BIN if min_bin is None else _options.whole("min_bin", min_bin, 1)
-    if method == "direct":
-        return averaged.by_curves(design, distortion, options, scope.notes, min_size)
-    occasions = None
-    if extra:
-        occasions = np.unique(learn(extra[0], design.frame)[1], return_inverse=True)[1]
-    return averaged.by_bins(
+    def options(method: str | None = None) -> MixedOptions:
+        kind = _choose_se(se, design, method)
+        resamples = kind in ("bootstrap", "wild")
+        resampling = entry.resampling(n_boot, seed, n_jobs, progress, used=resamples)
+        return MixedOptions(_options.flag("reml", reml), kind, resampling)
+
+    if design.mismeasured:
+        return fitting.calibrated(calibrate(design, notes), options(), notes)
+    if not design.confounders:
+        return fitting.ordinary(design, options(), notes)
+    choice = choose_method(
         design,
-        distortion,
-        options,
-        scope.notes,
-        bins=bins,
-        min_size=min_size,
-        occasions=occasions,
-        rescale=_options.choice(
-            "rescale", rescale or "distortions", ["distortions", "coefficients"]
-        ),
+        scope,
+        method=method,
+        methods=_SE,
+        undistorted=spline.undistorted,
+        se=se,
+        for_bins=for_bins,
+        for_spline={"given": given, "additive": additive, "relative": relative or None},
     )
+    chosen = options(choice.method)
+    if choice.method == "spline":
+        restoration = restore(
+            design, spline, scope, groups_observed=bool(choice.reason)
+        )
+        return fitting.restored(restoration, choice, chosen, notes)
+    distortion = find_distortion(design, spline.undistorted, scope)
+    check_means(distortion, design.sample.groups, notes)
+    if choice.method == "direct":
+        return averaged.by_curves(design, distortion, chosen, notes)
+    bin_options = averaged.BinOptions.read(design, bins, min_bin, visit, rescale)
+    return averaged.by_bins(design, distortion, chosen, bin_options, notes)
+
+
+def _choose_se(se: str | None, design: Design, method: str | None) -> str:
+    if se is not None:
+        _options.choice("se", se, ["bootstrap", "sandwich", "wild", "model"])
+    if method is None and se == "wild":
+        raise CalmeError("se='wild' does not apply without a confounder. Remove it.")
+    if method is None:
+        corrected, surveyed = bool(design.mismeasured), bool(design.survey)
+        return choose_se(se, corrected=corrected, surveyed=surveyed)
+    if se not in (None, *_SE[method]):
+        situation = "with a confounder" if se == "model" else f"to method='{method}'"
+        raise CalmeError(f"se='{se}' does not apply {situation}. Use se='bootstrap'.")
+    return se or _SE[method][0]

@@ -11,14 +11,23 @@ from functools import cached_property
 import numpy as np
 
 from calme._core.arrays import Array
+from calme._core.design.design import Design
+from calme._core.inference.bootstrap import Resampling
 from calme._core.numerics import batched
 from calme._core.numerics.groups import Groups
 from calme._core.numerics.mixed import Batch, MixedEstimates, MixedProblem
 from calme._core.numerics.scaling import Standardised
 from calme._core.outcomes.least_squares import has_full_rank
+from calme._distortion.adjustment import Adjustment
 from calme._distortion.averaging import Averaging, BinFits, all_sound
 from calme._distortion.binning import BinRule, Bins, make_bins
+from calme._distortion.checks import bin_rule, confounded
 from calme._distortion.confounded import Confounded
+from calme._distortion.curves import CurveSmoother
+from calme._distortion.design import Distortion
+
+#: The default least number of subjects in a bin.
+MIN_BIN = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +80,7 @@ class BinnedMixed:
         return self.collect(bins, counts, self.mixed.refit(batch, near.estimates))
 
     def collect(self, bins: Bins, counts: Array, fits: MixedEstimates) -> MixedBinFits:
-        averaging = Averaging.of(bins, *self._weights(counts), self.data.in_x)
+        averaging = Averaging.of(bins, *self._weights(counts), self.data.x_map)
         valid = all_sound(bins, fits.converged)
         return MixedBinFits(averaging, fits.coefficients, fits.covariance, valid, fits)
 
@@ -107,3 +116,36 @@ class BinnedMixed:
         weights = (row_counts / np.maximum(at_occasion, 1)[:, self.occasions]).T
         moments = groups.sums(weights[:, :, None] * distorted[:, None]).T
         return groups.sums(weights).T, moments
+
+
+def subject_confounder(design: Design, distortion: Distortion) -> Array | None:
+    """Each subject's mean confounder, if those means can be binned: (rows,)."""
+    groups = design.sample.groups
+    means = groups.means(distortion.u)
+    if distortion.categorical and groups.varies(distortion.u).any():
+        return None
+    return means[groups.codes] if np.ptp(means) > 1e-9 * np.ptp(distortion.u) else None
+
+
+def default_bins(
+    design: Design,
+    distortion: Distortion,
+    problem: MixedProblem,
+    resampling: Resampling,
+) -> Adjustment:
+    """For a fit at each row's own confounder: the bins that its diagnostics look at."""
+    binned, rule = None, BinRule(1, MIN_BIN)
+    if (u := subject_confounder(design, distortion)) is not None:
+        binned = BinnedMixed(confounded(design, distortion, u), problem, None)
+        rule = bin_rule(binned.data, distortion, None, MIN_BIN)
+    by_row = confounded(design, distortion, distortion.u)
+    return Adjustment(
+        method="direct",
+        description="",
+        distortion=distortion,
+        u=distortion.u,
+        binned=binned,
+        rule=rule,
+        smoother=CurveSmoother.of(by_row, len(by_row.groups)),
+        resampling=resampling,
+    )

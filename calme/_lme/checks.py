@@ -1,29 +1,24 @@
 """The steps of `calme.lme` that can refuse the data, or leave a note about them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.design.design import Design
 from calme._core.design.identifiability import check_design_identified
-from calme._core.errors import CalmeError, ConvergenceError, DataError
+from calme._core.errors import ConvergenceError, DataError
 from calme._core.messages import Notes, listing
 from calme._core.numerics.mixed import MixedProblem
 from calme._core.outcomes.mixed import OrdinaryMixed, RowWeighting, design_problem
 from calme._core.results.random_effects import RandomEffects
-from calme._distortion.design import Distortion
-from calme._lme.estimators import AveragedMixed
 
 _BOUNDARY = (
     "The covariance of the subject effects is singular: a variance is 0, or a "
     "correlation is 1 or -1. That is a valid fit, but a simpler random part may do."
 )
-#: The factors by which the paper's rescaling may differ from the default unremarked:
-#: for a variance component, and for the mean square of the predicted subject effects.
-_VARIANCES_APART, _EFFECTS_APART = 1.25, 2.0
-#: A confounder with less of its variance within subjects is constant there.
-_ROUNDING = 1e-12
+#: With fewer subjects than this, 95% intervals of each kind cover under about 92%.
+_FEWEST_SUBJECTS = {"sandwich": 10, "bootstrap": 15}
+#: A jackknife variance is noted if it is this many times the model's, and surely above it.
+_SHORT, _STANDARD_ERRORS = 1.5, 2.5
 
 
 def checked_problem(design: Design, notes: Notes, *, reml: bool) -> MixedProblem:
@@ -65,94 +60,39 @@ def own_effects(design: Design, model: OrdinaryMixed, notes: Notes) -> RandomEff
     )
 
 
-def rescaled_effects(
-    design: Design, model: AveragedMixed, notes: Notes
-) -> RandomEffects:
-    variances, in_bins = model.variances, model.fit.estimates.singular
-    cov = variances.on_axes[0]
-    if in_bins.any():
+def check_enough_subjects(design: Design, se: str, notes: Notes) -> None:
+    subjects = len(design.sample.groups)
+    if subjects >= _FEWEST_SUBJECTS.get(se, 0):
+        return
+    if not (design.confounders or design.mismeasured):
+        cure = "Use se='model', whose degrees of freedom allow for that."
+    elif subjects >= _FEWEST_SUBJECTS["sandwich"]:
+        cure = "Use se='sandwich'."
+    else:
+        cure = "Treat borderline tests with caution."
+    notes.warn(f"With {subjects} subjects, the {se}'s intervals are too short. {cure}")
+
+
+def note_short_errors(
+    design: Design, covariance: Array, deletion_effects: Array, notes: Notes
+) -> None:
+    """Note a coefficient that varies between subjects by more than the model allows."""
+    squares = deletion_effects**2 / np.diag(covariance)[:, None]
+    ratio, subjects = squares.sum(axis=1), squares.shape[1]
+    least = ratio - _STANDARD_ERRORS * np.sqrt(subjects) * squares.std(axis=1, ddof=1)
+    short = (ratio > _SHORT) & (least > 1)
+    if short.any():
+        k = int(np.where(short, ratio, 0).argmax())
         notes.add(
-            f"In {in_bins.sum()} of {len(in_bins)} bins the subject effects' covariance "
-            "is at the boundary, as is usual in small bins."
+            f"By the differences between subjects, the SE of '{design.fixed.names[k]}' "
+            f"is {np.sqrt(ratio[k]):.1f} times the model's. A random slope may be "
+            "missing: add it, or use se='sandwich'."
         )
-    if variances.projected[0]:
+
+
+def note_binary_response(design: Design, notes: Notes) -> None:
+    if np.isin(design.y, (0, 1)).all():
         notes.add(
-            "The rescaled covariance of the subject effects was not positive definite. "
-            "Its variances are kept, and its correlations moved to the boundary."
-        )
-    sd = np.sqrt(np.diag(cov))
-    singular = not sd.all() or np.linalg.eigvalsh(cov / np.outer(sd, sd))[0] < 1e-8
-    return RandomEffects(
-        design.random_matrix.names,
-        variances.cov_re[0],
-        float(variances.scale[0]),
-        model.effects(),
-        bool(singular),
-        model.binned.mixed.diagonal,
-    )
-
-
-def subject_confounder(design: Design, distortion: Distortion) -> Array | None:
-    """Each subject's mean confounder, if those means can be binned: (rows,)."""
-    groups = design.sample.groups
-    means = groups.means(distortion.u)
-    if distortion.categorical and groups.varies(distortion.u).any():
-        return None
-    return means[groups.codes] if np.ptp(means) > 1e-9 * np.ptp(distortion.u) else None
-
-
-def warn_of_averaging(distortion: Distortion, means: Array, notes: Notes) -> None:
-    within = np.var(distortion.u - means) / np.var(distortion.u)
-    if within > _ROUNDING:
-        share = f"{within:.1%}" if within >= 0.001 else "under 0.1%"
-        notes.warn(
-            f"'{distortion.confounder.label}' changes between visits ({share} of its "
-            "variance), but bins use each subject's mean. That leaves distortion in the "
-            "changes within subjects, and even a few percent can bias a slope badly. Use "
-            "method='spline', which takes each row's own value."
-        )
-
-
-def rescaling_sources(design: Design, distortion: Distortion) -> Array:
-    """For each random column, the fixed column that is distorted in the same way."""
-    fixed, random = design.matrices
-    sources = []
-    for name, incidence in zip(random.names, distortion.in_random, strict=True):
-        source = name if incidence.any() else "Intercept"
-        if (
-            source not in fixed.names
-            or incidence.sum() > 1
-            or not fixed.terms.intercept
-        ):
-            raise CalmeError(
-                f"rescale='coefficients' cannot rescale the random effect '{name}': it "
-                "needs a fixed intercept, and each distorted random column to be a "
-                "fixed column with one distorted variable. Use rescale='distortions'."
-            )
-        sources.append(fixed.names.index(source))
-    return np.array(sources)
-
-
-def check_paper_rescaling(design: Design, model: AveragedMixed, notes: Notes) -> None:
-    """Warn where ``rescale="coefficients"`` is far from the default, which is sounder."""
-
-    def sizes(m: AveragedMixed) -> Array:
-        cov, scale = m.variances.cov_re[0], m.variances.scale
-        return np.hstack([np.diag(cov), scale, np.square(m.effects()).mean(axis=0)])
-
-    names = design.random_matrix.names
-    labels = [
-        *(f"var({name})" for name in (*names, "Residual")),
-        *(f"the subject effects of {name}" for name in names),
-    ]
-    limits = np.repeat([_VARIANCES_APART, _EFFECTS_APART], [len(names) + 1, len(names)])
-    with np.errstate(all="ignore"):
-        ratio = sizes(model) / sizes(replace(model, sources=None))
-    apart = (ratio > limits) | (ratio < 1 / limits)
-    if apart.any():
-        notes.warn(
-            "rescale='coefficients' is far from the default for "
-            f"{', '.join(np.array(labels)[apart])}. It fails when a coefficient is near "
-            "zero, overall or in one bin, or the bins differ much in size. Report "
-            "rescale='distortions'."
+            f"'{design.response.label}' is 0 or 1, so this is a linear model of its "
+            "probability. For odds ratios, use calme.fit with family='binomial'."
         )

@@ -42,22 +42,21 @@ class AveragedMixed:
 
         The shape is (subjects, q).
         """
-        data, original = self.binned.data, self.binned.mixed
         if self.sources is not None:
             ratio = (self.fit.average / self.fit.coefficients)[self.fit.bins.labels[0]]
             return self._bin_effects() * ratio[:, self.sources]
         variances = self.variances
-        restored = MixedProblem.of(
-            self.curves.restore(data.x, data.in_x, data.u)[0].T,
-            self.curves.restore(data.z, data.in_z, data.u)[0].T @ variances.axes,
-            data.y / self.curves.psi(data.u)[0],
-            data.groups,
-            diagonal=original.diagonal,
-        )
-        effects = restored.effects(
+        effects = self._restored.effects(
             self.fit.average[0], variances.on_axes[0], variances.scale[0]
         )
         return effects @ variances.axes.T
+
+    def pooled_variances(self) -> Array:
+        """The subject effects' (q,) variances in one fit to the restored data, or NaN."""
+        batch = Batch.single(len(self.binned.data.groups))
+        fit = self._restored.refit(batch, self.fit.estimates)
+        variances = np.diag(self._axes @ fit.cov_re[0] @ self._axes.T)
+        return np.where(fit.converged, variances, np.nan)
 
     def replicate(self, counts: Array) -> Array:
         fits = self.binned.refit(self.rule, counts, self.fit)
@@ -97,6 +96,19 @@ class AveragedMixed:
     def _axes(self) -> Array:
         binned = self.binned
         return rescaling.common_axes(binned.data, diagonal=binned.mixed.diagonal)
+
+    @cached_property
+    def _restored(self) -> MixedProblem:
+        """The model of the data with the curves divided out, and Z on the common axes."""
+        data, original = self.binned.data, self.binned.mixed
+        return MixedProblem.of(
+            self.curves.restore(data.x, data.x_map, data.u)[0].T,
+            self.curves.restore(data.z, data.z_map, data.u)[0].T @ self._axes,
+            data.y / self.curves.psi(data.u)[0],
+            data.groups,
+            diagonal=original.diagonal,
+            reml=original.reml,
+        )
 
     def _repeated_curves(self, copies: int) -> Curves:
         curves = self.curves

@@ -39,10 +39,10 @@ class BinScores:
             root.swapaxes(1, 2) @ np.moveaxis(information, -1, 0) @ root
         )
         axes, fixed = root @ vectors, problem.fixed
-        shares = fits.averaging.shares[labels]
+        to_average = fixed.spread * fits.averaging.matrices @ fixed.basis
         return cls(
             fits=fits,
-            effects=shares[:, :, None] * (fixed.spread * fixed.basis @ axes),
+            effects=to_average[labels] @ axes,
             scores=np.einsum("njk,jn->nk", axes, scores),
             free=1 - leverage,
         )

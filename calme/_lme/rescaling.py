@@ -11,7 +11,8 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.numerics.mixed import MixedProblem
 from calme._core.numerics.scaling import whitener
-from calme._distortion.confounded import Confounded, product_over
+from calme._distortion.column_map import product_over
+from calme._distortion.confounded import Confounded
 from calme._distortion.curves import Curves
 from calme._lme.bins import MixedBinFits
 
@@ -36,7 +37,8 @@ def common_axes(data: Confounded, *, diagonal: bool) -> Array:
 
     Rescaling on it keeps the origin of time out of the rounding and the projection.
     """
-    axes, undistorted = np.eye(len(data.in_z)), np.flatnonzero(~data.in_z.any(axis=1))
+    powers = data.z_map.powers
+    axes, undistorted = np.eye(len(powers)), np.flatnonzero(~powers.any(axis=1))
     if len(undistorted) > 1 and not diagonal:
         axes[np.ix_(undistorted, undistorted)] = whitener(data.z[:, undistorted])
     return axes
@@ -73,7 +75,7 @@ def by_distortions(
 
     psi = bin_mean(curves.psi(means.u))
     phi = np.array([bin_mean(curve) for curve in curves.phi(means.u).swapaxes(0, 1)])
-    ratio = (psi / product_over(phi.reshape(-1, len(bins)), means.in_z)).T
+    ratio = (psi / product_over(phi.reshape(-1, len(bins)), means.z_map.powers)).T
     return _admissible(
         variances.axes,
         total(variances.on_axes) / total(ratio[:, :, None] * ratio[:, None]),
@@ -93,12 +95,16 @@ def by_coefficients(
     share = bins.size / counts.sum(axis=1)[bins.replicate]
     ratio = fits.coefficients / fits.average[bins.replicate]
     factor = np.einsum("b,br,bs->brs", share, ratio[:, sources], ratio[:, sources])
-    undistorted = np.flatnonzero(~means.in_z.any(axis=1))
-    for r, k in zip(*np.nonzero(means.in_z), strict=True):
-        # ψ²/φ is (ψ/φ)² times φ, and the bin's mean of X̃ stands in for φ.
-        sums = bins.sum_by_bin(counts * means.distorted[:, k])
-        weight = sums / bins.sum_by_replicate(sums)[bins.replicate]
-        cross = (weight * ratio[:, sources[r]] ** 2)[:, None]
+    # ψ²/φ is (ψ/φ)² times φ, and the bin's relative mean of X̃ stands in for φ.
+    sums = np.reshape(
+        [bins.sum_by_bin(counts * x) for x in means.distorted.T], (-1, len(bins))
+    )
+    phi = sums / bins.sum_by_replicate(sums.T)[bins.replicate].T / share
+    weights = share * product_over(phi, means.z_map.powers)
+    distorted = means.z_map.powers.any(axis=1)
+    undistorted = np.flatnonzero(~distorted)
+    for r in np.flatnonzero(distorted):
+        cross = (weights[r] * ratio[:, sources[r]] ** 2)[:, None]
         factor[:, r, undistorted] = factor[:, undistorted, r] = cross
 
     def plain_mean(values: Array) -> Array:

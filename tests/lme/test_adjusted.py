@@ -10,9 +10,13 @@ import calme
 FORMULA = "y ~ x + w + (x | id) | u"
 TRUTH = np.array([1.5, 2, 0.75])
 
+# On simulated data, the checks of the variances and of influence fire now and then.
+pytestmark = pytest.mark.filterwarnings("ignore:(The bins give|On its own)")
+
 
 def fit_paper(data, **options):
-    return calme.lme(FORMULA, data, **{"undistorted": "w", "se": "sandwich", **options})
+    options = {"undistorted": "w", "method": "bins", "se": "sandwich", **options}
+    return calme.lme(FORMULA, data, **options)
 
 
 @pytest.fixture(scope="module")
@@ -215,6 +219,42 @@ def test_the_summary_has_those_intervals(fit):
     np.testing.assert_allclose(np.array(line.split()[-2:], float), limits, atol=1e-3)
 
 
+def test_the_papers_case_gets_bins(data, fit):
+    default = calme.lme(FORMULA, data, undistorted="w", se="sandwich")
+    pd.testing.assert_series_equal(default.params, fit.params)
+
+
+def test_bins_too_thin_for_a_variance_warn():
+    """With one intercept for all, every bin that errs at all errs upwards."""
+    rng = np.random.default_rng(6)
+    data = calme.simulate.mixed(1500, seed=6, distortion="none")
+    data["y"] = 5 + 2 * data["x"] + rng.normal(size=len(data))
+    with pytest.warns(calme.CalmeWarning, match=r"bins give var.Int.*method='spline'"):
+        fit = fit_paper(data, bins=200)
+    assert fit.cov_re.iloc[0, 0] > 0.3
+
+
+def test_the_sandwich_of_a_lone_subject_is_the_models():
+    """A level that one subject of a bin has leaves no residual to judge its error by."""
+    data = calme.simulate.mixed(3000, seed=8, distortion="none", missing=0)
+    data["y"] = np.random.default_rng(8).normal(9, 1, len(data))
+    data = data.assign(u=(data["id"] - 1) // 30, rare=data["id"] % 30 == 0)
+    fit = calme.lme("y ~ rare + (1 | id) | C(u)", data, se="sandwich")
+    assert fit.bse["rare"] == pytest.approx(np.sqrt((1 + 1 / 29) / 600), rel=0.1)
+
+
+def test_a_log_is_adjusted_in_any_units(data):
+    data = data.assign(x=np.exp(data["x_latent"] / 3) * data["u"] / 4)
+    formula = "y ~ log(x) + w + (1 | id) | u"
+    fit, other = (
+        calme.lme(formula, table, undistorted="w", method="bins", se="sandwich")
+        for table in (data, data.assign(x=1000 * data["x"]))
+    )
+    np.testing.assert_allclose(other.bse[1:], fit.bse[1:], rtol=1e-6)
+    assert abs(fit.params["log(x)"] - 6) < 4 * fit.bse["log(x)"]
+    pd.testing.assert_series_equal(fit.predict(data), fit.fittedvalues)
+
+
 def test_the_sandwich_needs_no_right_random_part():
     data = calme.simulate.mixed(1500, seed=5)
     wrong = {"formula": "y ~ x + w + (1 | id) | u", "undistorted": "w", "bins": 10}
@@ -274,16 +314,14 @@ class TestConfounderThatChangesByVisit:
 
     def test_bins_use_the_mean_and_warn(self):
         with pytest.warns(calme.CalmeWarning, match="changes between.*method='spline'"):
-            fit = fit_paper(self.data, method="bins")
+            fit = fit_paper(self.data)
         means = self.data.assign(u=self.data.groupby("id")["u"].transform("mean"))
         np.testing.assert_allclose(fit.params, fit_paper(means).params)
         pd.testing.assert_series_equal(fit.predict(self.data), fit.fittedvalues)
 
-    def test_a_categorical_one_needs_the_direct_method(self):
+    def test_a_categorical_one_cannot_be_binned(self):
         data = self.data.assign(u=np.where(self.data["u"] > 4, "high", "low"))
-        with pytest.raises(
-            calme.DataError, match="changes within subjects.*method='direct'"
-        ):
+        with pytest.raises(calme.DataError, match="changes within subjects.*method="):
             fit_paper(data)
         fit = fit_paper(data, method="direct", se="bootstrap", n_boot=5)
         np.testing.assert_allclose(fit.distortions()["y"], [1.25, 0.75], atol=0.03)
@@ -319,13 +357,13 @@ def test_missing_values_are_dropped_and_counted(data):
         (FORMULA, {"id": lambda d: d.index // 2}, "more rows than its effects"),
         ("y ~ x + (1 | id/visit) | u", {}, "nested or crossed"),
         ("y ~ x + (1 | id) + (1 | visit) | u", {}, "nested or crossed"),
-        ("y ~ x + u + (1 | id) | u", {}, "confounder 'u' is also a predictor"),
+        ("y ~ x + u + (1 | id) | u", {}, "u is also a predictor"),
         ("y ~ x | u", {}, "needs a random part"),
     ],
 )
 def test_bad_input_names_its_cause(data, formula, change, message):
     with pytest.raises(calme.CalmeError, match=message):
-        calme.lme(formula, data.assign(**change), se="sandwich")
+        calme.lme(formula, data.assign(**change), method="bins", se="sandwich")
 
 
 @pytest.mark.parametrize(

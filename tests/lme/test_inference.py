@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import calme
 
@@ -22,7 +23,7 @@ CASES = [
 ]
 SLOPES = "Reaction ~ Days + (Days | Subject)"
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*moves:calme.CalmeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:On its own")
 
 
 @pytest.fixture(scope="module")
@@ -139,6 +140,7 @@ def test_an_id_spelled_otherwise_warns(sleep, fitted, asked):
     fit.predict({"Days": [2, 2], "Subject": ["3080", "38"]})
 
 
+@pytest.mark.filterwarnings("ignore:With 6 subjects")
 def test_a_variance_that_reaches_zero_has_an_interval_from_zero(tables):
     fit = calme.lme("Yield ~ 1 + (1 | Batch)", tables["dyestuff2"], se="bootstrap")
     variance = fit.variance_components().loc["var(Intercept)"]
@@ -152,3 +154,31 @@ def test_unidentified_variances_are_refused_or_warned_of(sleep):
     with pytest.warns(calme.CalmeWarning, match="cannot identify.*arm"):
         fit = calme.lme("Reaction ~ Days + arm + (arm | Subject)", data)
     assert (fit.df > 1).all()
+
+
+def test_a_missing_random_slope_is_noted():
+    pigs = calme.datasets.load("dietox")
+    short = calme.lme("weight ~ week + (1 | id)", pigs)
+    ratio = short.update(se="sandwich").bse["week"] / short.bse["week"]
+    assert any(f"'week' is {ratio:.1f} times the model's" in n for n in short.notes)
+    assert not calme.lme("weight ~ week + (week | id)", pigs).notes
+
+
+@pytest.mark.parametrize(("se", "subjects"), [("sandwich", 9), ("bootstrap", 14)])
+def test_too_few_subjects_to_resample_is_a_warning(sleep, se, subjects):
+    with pytest.warns(calme.CalmeWarning, match=f"With {subjects} subj.*se='model'"):
+        calme.lme(SLOPES, sleep[: 10 * subjects], se=se)
+
+
+def test_a_binary_response_is_noted(sleep):
+    fit = calme.lme("I(1 * (Reaction > 300)) ~ Days + (1 | Subject)", sleep)
+    assert any("family='binomial'" in note for note in fit.notes)
+
+
+def test_the_sandwich_by_cluster_is_clustered_least_squares_when_balanced(sleep):
+    data = sleep.assign(ward=np.arange(180) // 10 % 12)
+    fit = calme.lme(SLOPES, data, cluster="ward")
+    clusters = {"groups": data["ward"], "use_correction": False}
+    ols = smf.ols("Reaction ~ Days", data).fit(cov_type="cluster", cov_kwds=clusters)
+    np.testing.assert_allclose(fit.bse, ols.bse * np.sqrt(12 / 11), rtol=1e-6)
+    assert (fit.df == 11).all()

@@ -68,6 +68,7 @@ def test_calcium(paper_data, lme4):
     assert_agrees(fit, lme4["calcium"])
 
 
+@pytest.mark.filterwarnings("ignore:On its own")
 def test_small_bins_are_never_worse_than_lme4(reference, lme4):
     """Where the estimates differ, lme4 must have stopped at a lower likelihood."""
     same = 0

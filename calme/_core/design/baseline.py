@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from calme._core.arrays import Array
-from calme._core.data.columns import as_ids, as_labels, as_variable
+from calme._core.data.columns import as_labels, as_variable
+from calme._core.design.subjects import subject_ids
 from calme._core.errors import DataError
 from calme._core.formula.expressions import Expression
 from calme._core.messages import Notes
@@ -47,7 +48,7 @@ def _recorded_once(
         read = as_labels if column.as_labels else as_variable
         known = read(table[column.name]).notna().to_numpy()
         if known.any() and not known.all():
-            source = _only_known_row(known, as_ids(table[group])[0])
+            source = _only_known_row(known, subject_ids(table, group)[0])
             if (source != np.arange(len(source))).any():
                 sources[column.name] = source
     return sources

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from calme._core.arrays import Array
-from calme._core.data.columns import as_ids, id_text
+from calme._core.data.columns import id_text
 from calme._core.design.sample import Sample
-from calme._core.errors import DataError
+from calme._core.design.subjects import subject_ids
 from calme._core.messages import listing, warn
 from calme._core.numerics.mixed.packing import pack_variances, packed_names
 from calme._core.report import numbers, sections
@@ -129,13 +129,7 @@ class RandomEffectsFit(CoefficientFit):
         An unseen subject has position -1 and effects of 0; a missing id gives NaN.
         """
         assert self._sample.ids is not None
-        group = self._sample.ids.name
-        if list(table.columns).count(group) != 1:
-            raise DataError(
-                f"The new data need one column '{group}' to predict for subjects. "
-                "Add it, or pass level='population'."
-            )
-        codes, ids = as_ids(table[group])
+        codes, ids = subject_ids(table, self._sample.ids.name)
         codes = codes[rows.used]
         found = self._sample.locate(ids)
         _warn_of_near_ids(ids[found < 0], self._sample.ids)
