@@ -5,7 +5,6 @@ import pickle
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
-from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -52,7 +51,9 @@ class Call:
 
     def __getstate__(self) -> dict[str, Any]:
         arguments = {name: _picklable(value) for name, value in self.arguments.items()}
-        return {**self.__dict__, "arguments": arguments}
+        # A name may have been read and then passed over, as a file called `log` is.
+        usable = {k: v for k, v in self.borrowed.items() if _pickles(Borrowed({k: v}))}
+        return {**self.__dict__, "arguments": arguments, "borrowed": Borrowed(usable)}
 
 
 class Remembering(Mapping[str, Any]):
@@ -65,14 +66,6 @@ class Remembering(Mapping[str, Any]):
         if name not in self._borrowed:
             self._borrowed[name] = snapshot(self._names[name])
         return self._borrowed[name]
-
-    def get(self, name: str, default: Any = None) -> Any:
-        """A look at a name, which the formula may not use; so only a number is kept."""
-        value = self._borrowed.get(name, self._names.get(name, default))
-        return self[name] if name in self and isinstance(value, Number) else value
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._borrowed or name in self._names
 
     def __iter__(self) -> Iterator[str]:
         return iter({**self._names, **self._borrowed})
@@ -97,9 +90,9 @@ def _picklable(value: Any) -> Any:
     return value if all(keep) else value.loc[:, keep]
 
 
-def _pickles(column: pd.Series) -> bool:
+def _pickles(value: object) -> bool:
     try:
-        pickle.dumps(column)
-    except Exception:  # a cell's own __reduce__ may raise anything
+        pickle.dumps(value)
+    except Exception:  # an object's own __reduce__ may raise anything
         return False
     return True

@@ -85,6 +85,16 @@ class CoefficientFit(Fit):
         return self._by_term(np.sqrt(np.diag(self._coefficients.covariance)))
 
     @property
+    def tvalues(self) -> pd.Series:
+        """The t or z statistics, by term."""
+        return self._statistics()
+
+    @property
+    def cov_type(self) -> str:
+        """How the standard errors were found, such as ``"sandwich"``."""
+        return self._coefficients.se
+
+    @property
     def df(self) -> pd.Series:
         """The degrees of freedom of each coefficient's t test; infinite for a z test."""
         return self._by_term(self._coefficients.degrees())

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from calme._core import options as _options
 from calme._core.design.sample import Sample
 from calme._core.errors import CalmeError
+from calme._core.formula.tokens import split
 from calme._core.inference.bootstrap import Draws
 from calme._core.messages import count, warn
 from calme._core.report.summary import Summary
@@ -15,7 +17,8 @@ from calme._core.report.table import Document, Table
 from calme._core.report.text import printable
 from calme._core.results.call import Call
 from calme._core.results.likelihood import Likelihood, UndefinedError
-from calme._core.results.maketables import MaketablesPlugin
+from calme._core.results.maketables import MaketablesColumn, MaketablesPlugin
+from calme._core.results.ratios import no_ratios
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,6 +58,11 @@ class Fit(MaketablesPlugin, ABC):
     def converged(self) -> bool:
         """Whether every part converged. A fit that cannot be trusted is an error."""
         return True
+
+    @property
+    def endog_names(self) -> str:
+        """The response as the formula has it, under statsmodels' name for it."""
+        return split(self._formula, "~")[0]
 
     @property
     def llf(self) -> float:
@@ -128,6 +136,15 @@ class Fit(MaketablesPlugin, ABC):
                 "fit, and take .unadjusted of the result."
             )
         return self._call.again(formula, options)
+
+    def for_maketables(self, *, exponentiate: bool = False) -> MaketablesColumn:
+        """A column for ``maketables.ETable``, with the numbers of subjects and events.
+
+        ``exponentiate=True`` puts odds, rate or hazard ratios in place of coefficients.
+        """
+        if _options.flag("exponentiate", exponentiate) and self._ratio is None:
+            raise no_ratios("exponentiate=True")
+        return MaketablesColumn(self, exponentiate)
 
     def __repr__(self) -> str:
         return printable(f"<{self._title}: {self._formula}; see .summary()>")
