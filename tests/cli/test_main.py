@@ -163,3 +163,28 @@ def test_runs_as_a_module_on_a_console_without_unicode(tmp_path):
         check=True,
     )
     assert rb"\u8840\u5727" in done.stdout
+
+
+def test_the_tests_of_terms_follow_the_summary_or_replace_the_table(run):
+    formula = "weight ~ cu * week + (1 | id)"
+    fit = calme.fit(formula, calme.datasets.load("dietox"))
+    table = as_csv(run, formula, "dietox", "--anova").set_index("term")
+    pd.testing.assert_frame_equal(table, fit.anova(), check_index_type=False)
+    out = run(formula, "dietox", "--anova")[1]
+    assert out.startswith(fit.summary().as_text())
+    assert out.splitlines()[-1].split()[:3] == [
+        "cu:week",
+        f"{table.statistic.iloc[-1]:.2f}",
+        "2",
+    ]
+
+
+def test_ratios(run):
+    model = ["infection ~ age", "indonesia", "--family", "binomial", "--exponentiate"]
+    fit = calme.fit(model[0], calme.datasets.load("indonesia"), family="binomial")
+    pd.testing.assert_frame_equal(as_csv(run, *model), fit.tidy(exponentiate=True))
+    assert run(*model)[1].count("Odds ratios") == 1
+    assert "Geometric" in run("log(glu) ~ bp", "diabetes", "--exponentiate")[1]
+    status, _, err = run(*GLUCOSE, "--exponentiate")
+    assert (status, "--exponentiate gives ratios" in err) == (1, True)
+    assert run(*model, "--anova", "--format", "csv")[0] == 2
