@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.design.design import Design
-from calme._core.design.variables import learn
+from calme._core.design.survey import cell_codes
 from calme._core.formula.expressions import Expression
 from calme._core.inference.bootstrap import bootstrap, resample_subjects
 from calme._core.inference.uncertainty import Uncertainty, by_bootstrap
@@ -48,10 +46,7 @@ class BinOptions:
         occasion: Expression | None,
         rescale: str | None,
     ) -> "BinOptions":
-        occasions = None
-        if occasion is not None:
-            visits = learn(occasion, design.frame)[1]
-            occasions = np.unique(visits, return_inverse=True)[1]
+        occasions = cell_codes([occasion], design.frame) if occasion else None
         least = MIN_BIN if min_bin is None else _options.whole("min_bin", min_bin, 1)
         rescale = _options.choice(
             "rescale", rescale or "distortions", ["distortions", "coefficients"]

@@ -17,12 +17,12 @@ from calme._core.errors import DataError
 from calme._core.messages import Notes, listing
 from calme._core.numerics.groups import Groups
 from calme._core.numerics.mixed.packing import packed_entries, packed_names
-from calme._core.numerics.scaling import whitener
 
 #: A combination of the Gₖ that keeps less than this share of its squared size is zero.
 _VANISHES = 1e-10
 #: What is identified in this many subjects is identified in all.
 _ENOUGH_SUBJECTS = 300
+_ALIASED = 1e-12
 
 
 def check_design_identified(design: Design, notes: Notes) -> None:
@@ -62,13 +62,13 @@ def check_identified(
     ``names`` are those of Z's columns. ``residual`` is whether the rows have a variance
     of their own to estimate, and ``linear`` whether the response is linear in X and Z.
     """
-    basis = np.diag((z**2).mean(axis=0) ** -0.5) if diagonal else whitener(z)
     directions = _directions(len(names), diagonal)
     if len(groups) > _ENOUGH_SUBJECTS:
         first, rows = groups.sizes[:_ENOUGH_SUBJECTS], groups.starts[_ENOUGH_SUBJECTS]
-        few = (x[:rows], z[:rows] @ basis, Groups(first))
+        few = (x[:rows], z[:rows] @ _whitener(z[:rows], diagonal), Groups(first))
         if not len(_dependences(*few, directions, residual)[1]):
             return
+    basis = _whitener(z, diagonal)
     in_rows, in_residuals = _dependences(x, z @ basis, groups, directions, residual)
     if not len(in_residuals):
         return
@@ -95,13 +95,22 @@ def _directions(q: int, diagonal: bool) -> Array:
     return directions
 
 
+def _whitener(columns: Array, diagonal: bool = False) -> Array:
+    """To mean squares of 1, and unless ``diagonal`` no correlation; aliased ones to 0."""
+    sizes = np.sqrt((columns**2).mean(axis=0))
+    scaling = np.diag(1 / np.where(sizes, sizes, np.inf))
+    if diagonal:
+        return scaling
+    _, values, axes = np.linalg.svd(columns @ scaling / np.sqrt(len(columns)), False)
+    return scaling @ axes.T / np.where(values > _ALIASED, values, np.inf)
+
+
 def _dependences(
     x: Array, z: Array, groups: Groups, directions: Array, residual: bool
 ) -> tuple[Array, Array]:
     """The changes of θ that leave V as it is, and those that leave PVP; one to a row."""
-    lengths = np.linalg.norm(x, axis=0)
-    span, sizes, _ = np.linalg.svd(x / np.where(lengths, lengths, 1), False)
-    span = span[:, sizes > 1e-13]
+    span = x @ _whitener(x) / np.sqrt(len(x))
+    rank = int(span.any(axis=0).sum())
     zz = np.moveaxis(groups.cross_products(z), -1, 0)
     zx = np.stack([groups.sums(span * column[:, None]) for column in z.T], axis=1)
     explained = zx @ zx.swapaxes(1, 2)
@@ -119,7 +128,7 @@ def _dependences(
     if residual:
         own, absorbed = (np.tensordot(directions, m.sum(0)) for m in (zz, explained))
         whole = _bordered(whole, own, len(x))
-        projected = _bordered(projected, own - absorbed, len(x) - span.shape[1])
+        projected = _bordered(projected, own - absorbed, len(x) - rank)
     unit = 1 / np.sqrt(np.maximum(np.diag(whole), _VANISHES * whole.max()))
     return _null_space(whole, unit), _null_space(projected, unit)
 

@@ -1,6 +1,6 @@
 """A mixed model's rows, standardised for the solver, with answers in the user's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from calme._core.numerics.scaling import Standardised, whitener
 
 #: With fewer subjects than this, the likelihood may have several maxima.
 _FEW_SUBJECTS = 100
+_PILOT_SUBJECTS = 2000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,6 +90,8 @@ class MixedProblem:
 
     def fit(self, batch: Batch | None = None) -> MixedEstimates:
         """Fit all subjects, or each problem of ``batch``; small ones from many starts."""
+        if batch is None and len(self.subjects) > _PILOT_SUBJECTS * 5:
+            return self._fit_from_pilot()
         batch = batch or Batch.single(len(self.subjects))
         starts = _starts(self.subjects.q, many=batch.sizes.min() < _FEW_SUBJECTS)
         problems = len(batch.sizes)
@@ -140,6 +143,15 @@ class MixedProblem:
         ):
             solved -= z * shrunk.repeat(self.groups.sizes, axis=1)
         return solved
+
+    def _fit_from_pilot(self) -> MixedEstimates:
+        """Start a large study from the fit of a few of its subjects."""
+        subjects, eye = len(self.subjects), np.eye(self.subjects.q)
+        members = np.linspace(0, subjects - 1, _PILOT_SUBJECTS).astype(np.intp)
+        few = replace(Batch.single(_PILOT_SUBJECTS), members=members)
+        pilot, batch = self._solve(few, eye, rough=True), Batch.single(subjects)
+        start = pilot.relative_cov[0] + 0.01 * eye if pilot.converged[0] else eye
+        return self._in_units(self._solve(batch, start, rough=False), batch)
 
     def _effects(self, relative_cov: Array, beta: Array) -> Array:
         effects = self.subjects.effects(relative_cov, beta)
