@@ -33,6 +33,8 @@ AnyFit = (
     | results.AdjustedVaryingFit
     | results.JointGlmFit
     | results.PartiallyLinearFit
+    | results.PenalisedFit
+    | results.RestoredPartiallyLinearFit
 )
 
 MODELS: dict[str, Callable[..., AnyFit]] = {

@@ -11,6 +11,7 @@ from calme._core.results.fit import Fit
 from calme._cox.results import AdjustedCoxFit, CalibratedCoxFit, CoxFit
 from calme._distortion.distortion_test import DistortionTest
 from calme._glm.results import AdjustedGlmFit, CalibratedGlmFit, GlmFit
+from calme._gplmm.likelihood_results import PenalisedFit, RestoredPartiallyLinearFit
 from calme._gplmm.results import PartiallyLinearFit
 from calme._joint_glm.results import JointGlmFit
 from calme._lm.results import (
@@ -42,7 +43,9 @@ __all__ = [
     "LinearFit",
     "MixedFit",
     "PartiallyLinearFit",
+    "PenalisedFit",
     "RestoredLinearFit",
+    "RestoredPartiallyLinearFit",
     "Summary",
     "VaryingFit",
     "WaldTest",

@@ -8,7 +8,13 @@ import calme
 project, release, author = "calme", calme.__version__, "The calme project"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "NEWS.md", "data/README.md", "docs/*.md", "vignettes/*.md"]
+include_patterns = [
+    "README.md",
+    "NEWS.md",
+    "data/README.md",
+    "docs/*.md",
+    "vignettes/*.md",
+]
 myst_heading_anchors = 3
 default_role = "py:obj"
 autodoc_typehints = "none"
@@ -20,7 +26,19 @@ html_show_copyright = html_copy_source = False
 CONTENTS = {
     "Start": ["docs/choosing", "docs/formulas", "docs/data", "docs/from_r"],
     "Corrections": ["docs/spline", "docs/adjustment", "docs/measurement_error"],
-    "Models": [f"docs/{name}" for name in ("lm", "glm", "cox", "lme", "gplmm", "vcm", "joint_glm", "joint_cox")],
+    "Models": [
+        f"docs/{name}"
+        for name in (
+            "lm",
+            "glm",
+            "cox",
+            "lme",
+            "gplmm",
+            "vcm",
+            "joint_glm",
+            "joint_cox",
+        )
+    ],
     "Results": ["docs/output"],
     "Vignettes": ["vignettes/*"],
     "Evidence": ["docs/validation", "docs/performance", "docs/limits", "docs/citing"],
@@ -30,7 +48,9 @@ CONTENTS = {
 
 def contents():
     return "".join(
-        f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n\n" + "\n".join(pages) + "\n```\n"
+        f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n\n"
+        + "\n".join(pages)
+        + "\n```\n"
         for caption, pages in CONTENTS.items()
     )
 
@@ -42,10 +62,16 @@ def reference():
         members = {name: getattr(module, name) for name in module.__all__}
         directives = [
             directive(f"{module.__name__}.{name}", member)
-            for name, member in sorted(members.items(), key=lambda m: inspect.isclass(m[1]))
+            for name, member in sorted(
+                members.items(), key=lambda m: inspect.isclass(m[1])
+            )
             if not inspect.ismodule(member)
         ]
-        parts.append(f"\n## {module.__name__}\n\n```{{eval-rst}}\n" + "\n".join(directives) + "```\n")
+        parts.append(
+            f"\n## {module.__name__}\n\n```{{eval-rst}}\n"
+            + "\n".join(directives)
+            + "```\n"
+        )
     return "".join(parts)
 
 
@@ -54,8 +80,10 @@ def directive(name, member):
         return f".. autofunction:: {name}\n"
     if issubclass(member, Exception):
         return f".. autoexception:: {name}\n"
-    inherited = "   :inherited-members:\n" if issubclass(member, calme.results.Fit | calme.results.Summary) else ""
-    return f".. autoclass:: {name}\n   :members:\n   :exclude-members: __init__, __new__\n{inherited}"
+    options = [":members:", ":exclude-members: __init__, __new__"]
+    if issubclass(member, calme.results.Fit | calme.results.Summary):
+        options.append(":inherited-members:")
+    return "\n   ".join([f".. autoclass:: {name}", *options]) + "\n"
 
 
 def complete(_, page, source):

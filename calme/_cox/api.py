@@ -70,8 +70,8 @@ def cox(
 
     References
     ----------
-    Cox (1972), J R Stat Soc B 34:187. Efron (1977), J Am Stat Assoc 72:557, for ties.
-    Grambsch and Therneau (1994), Biometrika 81:515, for the test of proportional hazards.
+    Cox (1972) for the model, Efron (1977) for ties, and Grambsch and Therneau (1994) for
+    the test of proportional hazards.
 
     Examples
     --------

@@ -86,9 +86,8 @@ def glm(
 
     References
     ----------
-    Cui, Guo, Lin and Zhu (2009), Ann Statist 37:1839, for dividing the distortion out.
-    O'Brien, Upson, Cook and Weinberg (2016), Environ Health Perspect 124:220, for
-    ``relative``.
+    Cui et al. (2009) for dividing the distortion out, and O'Brien et al. (2016) for
+    ``relative``. Their combination is calme's own.
 
     Examples
     --------

@@ -57,8 +57,8 @@ ACCEPTS = {
         cures={"confounder": _IN_LONGITUDINAL, "random part": _IN_LONGITUDINAL},
     ),
     "gplmm": Accepts(
-        {"random part", "s()", "me()", "offset()"},
-        _CLASSIC,
+        _ROWS | {"random part", "s()"},
+        _ALL,
         other_links=True,
         needs_random="random='~ 1 | id', or random='~ s(time) | id' for subject curves",
     ),

@@ -17,7 +17,12 @@ from calme._core.design.checks import (
 from calme._core.design.design import Design
 from calme._core.design.frame import model_frame
 from calme._core.design.matrices import build_matrix
-from calme._core.design.response import learn_response, learn_totals, read_response
+from calme._core.design.response import (
+    learn_response,
+    learn_totals,
+    note_binary_response,
+    read_response,
+)
 from calme._core.design.roles import Roles, read_roles
 from calme._core.design.subjects import read_group
 from calme._core.design.subjects import subject_column as subject_column
@@ -104,6 +109,8 @@ def build_design(
         scope.notes,
         weighted=bool(weight or response.counts),
     )
+    if survival is None:
+        note_binary_response(variable, y, family, scope.notes)
     return _checked(
         Design(
             formula=formula,

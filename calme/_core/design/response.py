@@ -109,6 +109,16 @@ def learn_response(
     return variable, y.astype(np.float64, copy=False)
 
 
+def note_binary_response(
+    response: Variable, y: Array, family: Family, notes: Notes
+) -> None:
+    if family.is_linear and ((y == 0) | (y == 1)).all():
+        notes.add(
+            f"'{response.label}' is 0 or 1, so this is a linear model of its probability. "
+            "For odds ratios, use calme.fit with family='binomial'."
+        )
+
+
 def binary_levels(response: Variable) -> tuple[object, ...]:
     """The values of a binary response as the user knows them; the second is the event."""
     return response.levels or ((False, True) if response.kind == "boolean" else (0, 1))

@@ -70,7 +70,7 @@ class RestoredFit(CorrectedFit):
 
         References
         ----------
-        O'Brien, Upson, Cook and Weinberg (2016), Environ Health Perspect 124:220.
+        O'Brien et al. (2016).
         """
         own = self._restoration
         fits = alternative_fits(

@@ -43,7 +43,7 @@ def find_distorted(
         *design.confounders,
         *options.given.variables,
     ]
-    fixed += [smooth.variable for smooth in design.smooths]
+    fixed += [e for smooth in design.smooths for e in (smooth.variable, smooth.by) if e]
     spared = {name for expression in fixed for name in expression.names}
     eligible = {e: v for e, v in variables.items() if e not in exempt}
     candidates = dict.fromkeys(
