@@ -29,6 +29,8 @@ AnyFit = (
     | results.CalibratedCoxFit
     | results.MixedFit
     | results.AdjustedMixedFit
+    | results.RestoredMixedFit
+    | results.CalibratedMixedFit
     | results.VaryingFit
     | results.AdjustedVaryingFit
     | results.JointGlmFit

@@ -20,6 +20,7 @@ from calme._lm.results import (
     LinearFit,
     RestoredLinearFit,
 )
+from calme._lme.corrected_results import CalibratedMixedFit, RestoredMixedFit
 from calme._lme.results import AdjustedMixedFit, MixedFit
 from calme._vcm.adjusted_results import AdjustedVaryingFit
 from calme._vcm.results import VaryingFit
@@ -33,6 +34,7 @@ __all__ = [
     "CalibratedCoxFit",
     "CalibratedGlmFit",
     "CalibratedLinearFit",
+    "CalibratedMixedFit",
     "CoefficientFit",
     "Comparison",
     "CoxFit",
@@ -45,6 +47,7 @@ __all__ = [
     "PartiallyLinearFit",
     "PenalisedFit",
     "RestoredLinearFit",
+    "RestoredMixedFit",
     "RestoredPartiallyLinearFit",
     "Summary",
     "VaryingFit",

@@ -25,7 +25,7 @@ examples:
   a time to an event (cox)
     calme "Surv(futime, dead) ~ age + strata(female)" pbcseq --cluster id
   covariate-adjusted mixed model (lme)
-    calme "output ~ labor + urea | log(size)" ricefarms --random "~ 1 | id"
+    calme "output ~ labor + urea | size" ricefarms --random "~ 1 | id"
   varying coefficients (vcm)
     calme "weight ~ feed | start" dietox --time week --group id
   GLM on subjects' trajectories (joint_glm)

@@ -16,6 +16,7 @@ from calme._core.inference.bootstrap import (
 from calme._core.inference.sandwich import design_df, design_sandwich, unshrunk
 from calme._core.inference.stacking import (
     Corrected,
+    Correction,
     Outcome,
     chained_replicates,
     stacked_influence,
@@ -68,7 +69,7 @@ def by_sandwich(moves: Array, design: Design, notes: Notes) -> Uncertainty:
 
 def by_bootstrap(
     outcome: Outcome,
-    corrected: Corrected | None,
+    corrected: Correction | None,
     design: Design,
     resampling: Resampling,
     notes: Notes,
