@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 import pandas as pd
 
 from calme._core import options as _options
+from calme._core.call_checks import check_call
 from calme._core.data.tables import Data, as_table
 from calme._core.errors import CalmeError
 from calme._core.formula.expressions import Borrowed
@@ -39,6 +40,7 @@ def model(function: Callable[Parameters, Result]) -> Callable[Parameters, Result
 
     @functools.wraps(function)
     def checked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        check_call(function.__name__, args, kwargs)
         for name in kwargs:
             if name not in parameters:
                 raise CalmeError(
@@ -67,6 +69,7 @@ def dispatcher(function: Callable[Parameters, Result]) -> Callable[Parameters, R
 
     @functools.wraps(function)
     def dispatched(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        check_call(function.__name__, args, kwargs)
         fit = function(*args, **kwargs)
         assert fit._call is not None
         return replace(fit, _call=replace(fit._call, function=dispatched))

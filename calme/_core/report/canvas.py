@@ -18,6 +18,11 @@ PALETTE = (ESTIMATE, UNADJUSTED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 def panels(number: int, ax: Any = None) -> tuple[Any, list[Any]]:
     """A figure and ``number`` axes; the caller's ``ax`` serves a plot of one panel."""
     if ax is not None:
+        if not hasattr(ax, "set_xlabel"):
+            raise CalmeError(
+                f"ax= must be one matplotlib Axes, not a {type(ax).__name__}. From an "
+                "array of axes, pass one, as in ax=axes[0]."
+            )
         if number != 1:
             raise CalmeError(
                 f"ax= holds one panel, and this plot has {number}. Choose one with "

@@ -51,13 +51,11 @@ class Call:
 
     def __getstate__(self) -> dict[str, Any]:
         arguments = {name: _picklable(value) for name, value in self.arguments.items()}
-        # A name may have been read and then passed over, as a file called `log` is.
-        usable = {k: v for k, v in self.borrowed.items() if _pickles(Borrowed({k: v}))}
-        return {**self.__dict__, "arguments": arguments, "borrowed": Borrowed(usable)}
+        return {**self.__dict__, "arguments": arguments}
 
 
 class Remembering(Mapping[str, Any]):
-    """The caller's names. Each one that is read keeps its value in later updates."""
+    """The caller's names. Each one that is indexed keeps its value in later updates."""
 
     def __init__(self, names: Mapping[str, Any], borrowed: Borrowed) -> None:
         self._names, self._borrowed = names, borrowed
@@ -66,6 +64,13 @@ class Remembering(Mapping[str, Any]):
         if name not in self._borrowed:
             self._borrowed[name] = snapshot(self._names[name])
         return self._borrowed[name]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """Look at a name without keeping it, as the formula may pass it over."""
+        return self._borrowed.get(name, self._names.get(name, default))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._borrowed or name in self._names
 
     def __iter__(self) -> Iterator[str]:
         return iter({**self._names, **self._borrowed})

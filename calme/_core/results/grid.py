@@ -85,7 +85,7 @@ class ReferenceGrid:
     def _average(self, hidden: tuple[str, ...]) -> Array:
         codes = self._product([*self.shown, *hidden])
         frame, computed = self._frame(codes)
-        parts = self.predictor.smooth_columns(frame), self.predictor.offset(frame)
+        parts = self.predictor.further_columns(frame), self.predictor.offset(frame)
         rows = np.column_stack([self._complete.on(frame, computed), *parts])
         return self._weights(hidden) @ rows.reshape(len(self.points), -1, rows.shape[1])
 

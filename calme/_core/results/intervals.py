@@ -55,6 +55,11 @@ def population_predictions(
 ) -> Predictions:
     """For ``new`` data, which need the ``random`` part's variables if that is set."""
     design = predictor.design
+    if new is None and design.mismeasured:
+        raise CalmeError(
+            "The true values of the fitted rows are unknown, so they have no intervals. "
+            "Pass new data that hold true values."
+        )
     if new is None:
         table, frame = None, design.frame
         rows, offset = predictor.fitted_rows(corrected()), design.offset

@@ -122,12 +122,13 @@ def _pairs(
 
 def _adjustment(adjust: str | None, *, is_pairwise: bool) -> str:
     own, other = ("tukey", "dunnett") if is_pairwise else ("dunnett", "tukey")
+    adjust = _options.choice("adjust", own if adjust is None else adjust, ADJUSTMENTS)
     if adjust == other:
         raise CalmeError(
             f"adjust='{other}' does not apply with{'out' if is_pairwise else ''} "
             f"reference=. Use '{own}'."
         )
-    return _options.choice("adjust", own if adjust is None else adjust, ADJUSTMENTS)
+    return adjust
 
 
 def _inference(

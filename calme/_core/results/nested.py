@@ -1,6 +1,7 @@
 """`calme.anova`: tests of nested fits."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,9 @@ def anova(*fits: Fit) -> pd.DataFrame:
         index=pd.Index([fit._full_formula for fit in ordered], name="model"),
         columns=["parameters", "llf", "aic", "bic"],
     )
-    df = table["parameters"].diff().to_numpy()
+    df = table["parameters"].diff().to_numpy(dtype=float)
+    # Curves shrink to make room, so a larger fit may gain next to no effective parameters.
+    df = np.where(df > 0, np.maximum(df, _terms_added(ordered)), df)
     if not (df[1:] > 0).all():
         raise CalmeError(
             "Two of the fits have the same number of parameters, so neither is nested "
@@ -74,6 +77,11 @@ def anova(*fits: Fit) -> pd.DataFrame:
         return table.assign(**_f_tests(likelihoods, df), method="F")
     method = "ML" if likelihoods[0].by_ml is None else "REML"
     return table.assign(**_ratio_tests(table["llf"], df), method=method)
+
+
+def _terms_added(fits: Sequence[Any]) -> np.ndarray:
+    """The coefficients that each fit adds to the one before, and at least 1."""
+    return np.diff([len(fit.params) for fit in fits], prepend=0).clip(1)
 
 
 def _comparable_likelihoods(fits: Sequence[Fit]) -> list[Likelihood]:

@@ -12,14 +12,17 @@ from calme._core.formula.expressions import Expression
 from calme._core.results.coefficients import Coefficients
 from calme._core.results.ratios import exponentiated
 
+SCALES = ("link", "response")
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearPredictor:
-    """η = rows @ coefficients + offset. The curves' columns follow the fixed ones."""
+    """η = rows @ coefficients + offset."""
 
     design: Design
     coefficients: Coefficients
-    smooth_columns: Callable[[Frame], Array]
+    #: The (rows, columns) that follow the fixed ones: curves, or a marker's features.
+    further_columns: Callable[[Frame], Array]
 
     @property
     def smooth_variables(self) -> list[Expression]:
@@ -34,7 +37,7 @@ class LinearPredictor:
     def rows(self, frame: Frame) -> Array:
         """The (rows, coefficients) matrix; NaN for a row in an empty cell."""
         fixed = self.design.fixed.on(frame)[:, self.design.fixed_columns]
-        return np.hstack([fixed, self.smooth_columns(frame)])
+        return np.hstack([fixed, self.further_columns(frame)])
 
     def offset(self, frame: Frame) -> Array:
         """The sum of the offsets, (rows,)."""
@@ -44,7 +47,7 @@ class LinearPredictor:
     def fitted_rows(self, corrected: Design) -> Array:
         """`rows` for the data that were fitted, at their ``corrected`` values."""
         fixed = corrected.fixed.values[:, self.design.fixed_columns]
-        return np.hstack([fixed, self.smooth_columns(self.design.frame)])
+        return np.hstack([fixed, self.further_columns(self.design.frame)])
 
     def variances(self, rows: Array) -> Array:
         """The variance of each of ``rows`` @ coefficients."""

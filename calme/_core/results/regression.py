@@ -1,7 +1,6 @@
 """What the fits of a `Design` share: a linear predictor, and all that follows from it."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,12 +16,13 @@ from calme._core.design.matrices import Matrix
 from calme._core.errors import CalmeError
 from calme._core.report import diagnostics
 from calme._core.report.canvas import plot_residuals
-from calme._core.results import intervals, means
-from calme._core.results.coefficients import CoefficientFit, Coefficients
+from calme._core.results import intervals
+from calme._core.results.coefficients import Coefficients
 from calme._core.results.likelihood import CORRECTED, Likelihood, UndefinedError
-from calme._core.results.predictor import LinearPredictor
+from calme._core.results.means_fit import MeansFit
+from calme._core.results.predictor import SCALES, LinearPredictor
 from calme._core.results.random_effects import RandomEffectsFit
-from calme._core.results.ratios import no_ratios, ratio_name
+from calme._core.results.ratios import ratio_name
 from calme._core.results.residuals import quantile_residuals
 from calme._core.results.subject_errors import with_subjects
 
@@ -30,11 +30,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DIAGNOSTIC_PLOTS = ("residuals", "quantiles", "influence")
-_SCALES = ("link", "response")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RegressionFit(CoefficientFit):
+class RegressionFit(MeansFit):
     """A fit whose coefficients make a linear predictor from the columns of a design."""
 
     _design: Design
@@ -73,117 +72,6 @@ class RegressionFit(CoefficientFit):
         """`rsquared`, adjusted for the number of coefficients."""
         total = self.nobs - self._design.fixed.terms.intercept
         return 1 - (1 - self.rsquared) * total / (self.nobs - len(self.params))
-
-    def marginal_means(
-        self,
-        factors: str | Sequence[str],
-        at: Mapping[str, Any] | None = None,
-        *,
-        weights: str = "equal",
-        scale: str = "link",
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """The model's mean at each level of some variables, as R's emmeans gives it.
-
-        Other factors, and covariates with two values, are averaged over their levels.
-        Other covariates are held at their means, and random effects at 0. A corrected
-        fit's means are on the undistorted scale.
-
-        Parameters
-        ----------
-        factors
-            A column of the model, or a list of them.
-        at
-            Values by column, as in ``{"week": [0, 12]}``. Each gets its own rows.
-        weights
-            ``"equal"`` for each level, or ``"proportional"`` to its rows in the data.
-        scale
-            ``"link"``, or ``"response"`` to undo the link after averaging.
-        alpha
-            One minus the level of the intervals.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The columns of `tidy`, one for each variable, ``df`` and ``estimable``.
-
-        References
-        ----------
-        Searle, Speed and Milliken (1980). Population marginal means in the linear
-        model. The American Statistician 34, 216-221.
-
-        Examples
-        --------
-        >>> import calme
-        >>> fit = calme.lme("weight ~ cu * week + (1 | id)", calme.datasets.load("dietox"))
-        >>> fit.marginal_means("cu", at={"week": 12})["estimate"].round().tolist()
-        [99.0, 97.0, 101.0]
-        """
-        if self._design.survival is not None:
-            raise CalmeError(
-                "A Cox model has no intercept, and so no means. Use .contrasts() for "
-                "hazard ratios, or .predict(new, times=...) for survival."
-            )
-        on_response = _options.choice("scale", scale, _SCALES) == "response"
-        return means.marginal_means(
-            self._linear_predictor(),
-            factors,
-            at,
-            weights=weights,
-            on_response=on_response,
-            alpha=alpha,
-        )
-
-    def contrasts(
-        self,
-        factors: str | Sequence[str],
-        at: Mapping[str, Any] | None = None,
-        *,
-        reference: Any = None,
-        adjust: str | None = None,
-        weights: str = "equal",
-        exponentiate: bool = False,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """The differences between `marginal_means`, on the scale of the link.
-
-        Parameters
-        ----------
-        factors, at, weights, alpha
-            As for `marginal_means`. Each value in ``at`` has its own family of
-            comparisons.
-        reference
-            Compare each other level with this one. By default all pairs are compared.
-        adjust
-            How p-values and intervals allow for a family's size: ``"tukey"`` (the
-            default for all pairs), ``"dunnett"`` (with ``reference``), ``"holm"``,
-            ``"bonferroni"``, ``"sidak"`` or ``"none"``.
-        exponentiate
-            Give odds, rate or hazard ratios.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The columns of `tidy`, one for each variable in ``at``, ``df``,
-            ``adjustment`` and ``estimable``.
-
-        References
-        ----------
-        Hsu (1996). Multiple Comparisons: Theory and Methods. Chapman and Hall.
-
-        Examples
-        --------
-        >>> import calme
-        >>> fit = calme.lme("weight ~ cu * week + (1 | id)", calme.datasets.load("dietox"))
-        >>> fit.contrasts("cu", at={"week": 12})["term"].tolist()
-        ['Cu000 - Cu035', 'Cu000 - Cu175', 'Cu035 - Cu175']
-        """
-        if _options.flag("exponentiate", exponentiate) and self._ratio is None:
-            raise no_ratios("exponentiate=True")
-        return means.contrasts(
-            self._linear_predictor(), factors, at, reference=reference, adjust=adjust,
-            weights=weights, as_ratios=exponentiate, alpha=alpha,
-        )  # fmt: skip
 
     def plot(self, kind: str = "residuals", *, ax: Any = None) -> "Figure":
         """Draw a diagnostic plot, and return the figure.
@@ -239,7 +127,7 @@ class RegressionFit(CoefficientFit):
         return LinearPredictor(
             design=self._design,
             coefficients=self._all_coefficients(),
-            smooth_columns=self._smooth_columns,
+            further_columns=self._smooth_columns,
         )
 
     def _intervals(
@@ -256,7 +144,7 @@ class RegressionFit(CoefficientFit):
         design, predictor = self._design, self._linear_predictor()
         of_rows = intervals.wants_new_rows(design, interval, undistorted)
         own = _options.choice("level", level, ["subject", "population"]) == "subject"
-        on_response = _options.choice("scale", scale, _SCALES) == "response"
+        on_response = _options.choice("scale", scale, SCALES) == "response"
         random = design.random is not None and (own or of_rows)
         predictions = intervals.population_predictions(
             predictor, new, lambda: self._corrected_design, random=random

@@ -120,3 +120,16 @@ def test_a_criterion_that_means_nothing_says_what_to_use(first, small):
         assert not hasattr(fit, member)
         with pytest.raises(calme.CalmeError, match=r"\.anova\(\)"):
             getattr(fit, member)
+
+
+def test_a_curve_that_is_nearly_a_line_is_no_evidence_against_one():
+    rng = np.random.default_rng(2)
+    t, subject = rng.uniform(size=400), np.arange(400) // 5
+    noise = rng.normal(size=400) + 0.5 * rng.normal(size=80)[subject]
+    waves = np.polynomial.legendre.legvander(2 * t - 1, 12)
+    noise -= waves @ np.linalg.lstsq(waves, noise, rcond=None)[0]
+    data = {"t": t, "id": subject, "y": t + noise}
+    line = calme.gplmm("y ~ t + (1 | id)", data, reml=False)
+    table = calme.anova(line, line.update(". ~ s(t) + (1 | id)"))
+    assert table["df"].iloc[1] >= 1
+    assert table["p_value"].iloc[1] > 0.1
