@@ -187,6 +187,10 @@ class Fit(MaketablesPlugin, ABC):
         """Whether the data outside the design, such as a marker's, are a larger fit's."""
         return True
 
+    def _nesting_caveat(self, larger: "Fit") -> str | None:
+        """A warning, if the test against a larger fit is of more than it seems to be."""
+        return None
+
     def _checked_likelihood(self) -> Likelihood:
         likelihood = self._likelihood()
         if isinstance(likelihood, str):

@@ -58,6 +58,8 @@ def anova(*fits: Fit) -> pd.DataFrame:
     ordered = sorted(fits, key=lambda fit: fit._checked_likelihood().parameters)
     for small, large in zip(ordered, ordered[1:], strict=False):
         nesting.check_nested(small, large)
+        if caveat := small._nesting_caveat(large):
+            warn(caveat)
     likelihoods = _comparable_likelihoods(ordered)
     names = ("parameters", "value", "aic", "bic")
     table = pd.DataFrame(
