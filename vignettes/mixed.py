@@ -72,7 +72,7 @@ DESIGNS = {
 
 
 def adjusted(data, se="sandwich", **options):
-    return calme.lme(FORMULA, data, undistorted="w", se=se, **options)
+    return calme.lme(FORMULA, data, undistorted="w", method="bins", se=se, **options)
 
 
 def estimates(fit):
@@ -160,18 +160,21 @@ def real_data(page):
         return
     with page.code():
         formula = "absorption ~ intake + age | bmi0"
-        fit = calme.fit(formula, calcium, random="~ intake | id", undistorted="age")
+        model = {"random": "~ intake | id", "undistorted": "age"}
+        fit = calme.fit(formula, calcium, **model, method="bins")
         print(fit.summary())
         print(fit.distortion_test())
     page.figure(fit.plot(), "calcium", "Figure 1. Each bin's coefficients over BMI.")
 
     page.text("## Table 1: the calcium study")
-    options = {"random": "~ intake | id", "undistorted": "age", "bins": 30}
+    spline = fit.update(method="spline")
     with warnings.catch_warnings(action="ignore", category=calme.CalmeWarning):
         paper = calme.lme(
             formula,
             calcium,
-            **options,
+            **model,
+            method="bins",
+            bins=30,
             rescale="coefficients",
             se="wild",
             n_boot=page.runs(400),
@@ -206,7 +209,8 @@ def real_data(page):
     rows = {
         "Published": published["Published"],
         f"calme, the paper's options ({len(paper.bins)} bins)": cells(paper),
-        "calme, defaults": cells(fit),
+        "calme, default bins": cells(fit),
+        "calme, spline": cells(spline),
         "Published, unadjusted": published["Published, unadjusted"],
         "calme, unadjusted": cells(fit.unadjusted),
     }
@@ -222,7 +226,9 @@ def real_data(page):
         the paper merges its 15 bins at random; over {slopes.index.min()} to
         {slopes.index.max()} starting bins our slope runs from {slopes.min():.3f} to
         {slopes.max():.3f}. The variance components hang on a few small bins, the more so
-        under the paper's rescaling, which weighs all bins alike.
+        under the paper's rescaling, which weighs all bins alike. With at most four visits
+        each, bins overstate the variances of the subject effects, and the fit warns of it.
+        The spline fits one model to all the women, and its variances are the ones to report.
 
         Two published results do not reproduce. Its standard errors are below even the
         unadjusted fit's, and below those of our wild bootstrap, which is itself too small
@@ -252,9 +258,9 @@ def simulation(page):
         ## Tables 2 and 3: the simulation
 
         The data are `calme.simulate.mixed(n)`, and the fits use the paper's options,
-        `occasion="visit"` and `rescale="coefficients"`. *Latent* is the ordinary model on
-        the undistorted data. Cells are mean ± Monte Carlo error (SD); the paper used 1000
-        data sets. The true fixed effects are 1.5, 2 and 0.75.
+        `method="bins"`, `occasion="visit"` and `rescale="coefficients"`. *Latent* is the
+        ordinary model on the undistorted data. Cells are mean ± Monte Carlo error (SD); the
+        paper used 1000 data sets. The true fixed effects are 1.5, 2 and 0.75.
     """)
     beside_published(page, results, TABLE_2, TRUTH)
     page.text("""

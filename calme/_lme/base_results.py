@@ -108,7 +108,7 @@ class LinearMixedFit(RegressionFit, RandomEffectsFit):
         if design.weights is not None:
             facts.append(("Weights", design.weights.label))
         if design.survey:
-            facts.append(("Clusters", design.survey.description))
+            facts.append(("Design", design.survey.description))
         return facts
 
     def _variance_tables(self, resampled: str = "subjects") -> list[Table]:

@@ -86,7 +86,8 @@ def note_short_errors(
         notes.add(
             f"By the differences between subjects, the SE of '{design.fixed.names[k]}' "
             f"is {np.sqrt(ratio[k]):.1f} times the model's. A random slope may be "
-            "missing: add it, or use se='sandwich'."
+            "missing, or the errors' variances unequal. Add the slope, or use "
+            "se='sandwich'."
         )
 
 

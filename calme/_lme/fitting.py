@@ -81,6 +81,10 @@ def restored(
 def calibrated(
     calibration: Calibration, options: MixedOptions, notes: Notes
 ) -> CalibratedMixedFit:
+    notes.add(
+        "The variance components include what the readings leave unknown of the true "
+        "values, so they exceed those of a model of the true values."
+    )
     return CalibratedMixedFit(
         **_corrected_fields(calibration.observed, calibration, options, notes),
         _title="Linear mixed model with measurement error",
