@@ -4,7 +4,6 @@ import codecs
 import re
 
 from calme._core.data.read_options import Reading
-from calme._core.messages import warn
 
 #: UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -63,6 +62,9 @@ def _legacy(raw: bytes, reading: Reading) -> str:
         return text.translate(_WESTERN)  # UTF-8, edited once in another program
     words = set(_WORD.findall(raw[:_SAMPLE]))
     if 2 * sum(map(_is_foreign, words)) <= len(words):
+        foreign = [word for word in words if _is_foreign(word) and len(word) > 3]
+        if foreign:
+            _warn_of_guess("cp1252", foreign, reading)
         return raw.decode("cp1252", "replace")
     return _guess(raw, sorted(words), reading)
 
@@ -84,13 +86,17 @@ def _guess(raw: bytes, words: list[bytes], reading: Reading) -> str:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
-        example = max(words, key=len).decode(encoding, "replace")
-        warn(
-            f"'{reading.name}' is not UTF-8, and was read as {encoding}. If "
-            f"'{example}' is garbled, pass the right encoding= to read_table."
-        )
+        _warn_of_guess(encoding, words, reading)
         return text
     raise reading.error(
         "it is not UTF-8, and its code page is unclear. Pass it, as in "
         "encoding='cp1251' to read_table."
+    )
+
+
+def _warn_of_guess(encoding: str, words: list[bytes], reading: Reading) -> None:
+    example = max(sorted(words), key=len).decode(encoding, "replace")
+    reading.warn(
+        f"the text is not UTF-8, and was read as {encoding}. If '{example}' is garbled, "
+        "pass the right encoding= to read_table."
     )

@@ -1,120 +1,108 @@
 """Find the table in a grid of cells: under its title, and above its footnotes."""
 
 import re
-import unicodedata
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calme._core.data.cells import looks_like_number, typed_columns
-from calme._core.data.columns import MISSING_TEXT
-from calme._core.data.read_options import Reading
-from calme._core.messages import count, warn
-
-Row = Sequence[Any]
-
-#: The header is looked for among this many rows that are not empty.
-_TOP = 100
-_TOTAL = re.compile(
-    r"(grand )?(totale?s?|sum(me|a)?|gesamt|mean|average|median)\W*", re.IGNORECASE
+from calme._core.data.decimal_marks import choose_marks
+from calme._core.data.grid import Grid, Row, clean_name, filled, is_filled, select
+from calme._core.data.header import (
+    TOP,
+    header_position,
+    is_row_of_units,
+    resembles_data,
+    resembles_names,
 )
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Rows of cells, their numbers in the file, and a text file's separator."""
-
-    rows: Sequence[Row]
-    numbers: list[int]
-    sep: str | None = None
-
-    def holds_data(self) -> bool:
-        """Whether this is more than notes or a code book: it has rows of numbers."""
-        numeric = (sum(map(looks_like_number, row)) > 1 for row in self.rows[:_TOP])
-        return sum(numeric) > 2
+from calme._core.data.numerals import looks_like_number
+from calme._core.data.read_options import Reading
+from calme._core.data.rows import row_ranges
+from calme._core.data.summary_rows import summary_rows
+from calme._core.messages import count
 
 
 def find_table(grid: Grid, reading: Reading) -> tuple[pd.DataFrame, np.ndarray]:
     """The table, and the number in the file of each of its rows."""
-    skipped = reading.skipped()
-    kept = [
-        k
-        for k, row in enumerate(grid.rows)
-        if any(map(_is_filled, row)) and grid.numbers[k] not in skipped
-    ]
-    rows, numbers = [grid.rows[k] for k in kept], [grid.numbers[k] for k in kept]
-    if not rows:
+    kept = np.arange(len(grid.numbers))
+    if reading.skip_rows:
+        kept = kept[~np.isin(grid.numbers, reading.skip_rows)]
+    if not len(kept):
         raise reading.error("it is empty.")
-    top, end = _header(rows, numbers, reading), len(rows)
-    header = rows[top]
-    while end > top + 1 and _filled(header) > 1 and _is_footnote(rows[end - 1]):
+    top = _header(grid, kept, reading)
+    header, end = grid.row(kept[top]), len(kept)
+    while (
+        end > top + 1 and filled(header) > 1 and _is_footnote(grid.row(kept[end - 1]))
+    ):
         end -= 1
-    rows, numbers = rows[top + 1 : end], numbers[top + 1 : end]
-    if not rows:
+    for rows, place in [
+        (kept[:top], "above the header"),
+        (kept[end:], "below the data"),
+    ]:
+        if len(rows):
+            reading.note(f"left out {row_ranges(grid.numbers[rows])}, {place}.")
+    kept = kept[top + 1 : end]
+    if not len(kept):
         raise reading.error("it has column names, and no rows of data under them.")
-    if grid.sep is not None:
-        header = _fit_header(header, rows, numbers, grid.sep, reading)
-    table = typed_columns(_columns(header, rows), numbers, grid.sep, reading)
-    _refuse_totals(table, numbers, reading)
-    return table, np.array(numbers)
+    kept = _without_second_header(grid, kept, reading)
+    names = _names(grid, header, kept, reading)
+    table, numbers = _typed(grid, names, kept, reading)
+    # Without these rows a column may have another type, so the rest is read again.
+    for find in (_repeated_headers, summary_rows):
+        others = find(table, numbers, reading)
+        if 0 < len(others) < len(kept):
+            kept = np.delete(kept, others)
+            table, numbers = _typed(grid, names, kept, reading)
+    return table, numbers
 
 
-def clean_name(name: object) -> str:
-    """A column's name without padding or line breaks, and with its accents composed."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).split())
-
-
-def _columns(header: Row, rows: Sequence[Row]) -> Iterator[tuple[str, Row]]:
-    """Each column that has a name or a value."""
-    for k in range(max(len(header), max(map(len, rows)))):
-        name = clean_name(header[k]) if k < len(header) else ""
-        cells = [row[k] if k < len(row) else "" for row in rows]
-        if name or any(map(_is_filled, cells)):
-            yield name or f"column_{k + 1}", cells
-
-
-def _is_filled(cell: Any) -> bool:
-    return not isinstance(cell, str) or bool(cell.strip())
-
-
-def _filled(row: Row) -> int:
-    return sum(map(_is_filled, row))
-
-
-def _header(rows: Sequence[Row], numbers: list[int], reading: Reading) -> int:
-    """The first row with the most names, above the first full row with numbers."""
+def _header(grid: Grid, kept: np.ndarray, reading: Reading) -> int:
+    """The header's position among the ``kept`` rows."""
     if reading.header_row is not None:
-        if reading.header_row not in numbers:
+        (found,) = np.nonzero(grid.numbers[kept] == reading.header_row)
+        if not len(found):
             raise reading.error(f"header_row={reading.header_row} is an empty row.")
-        return numbers.index(reading.header_row)
-    top = rows[:_TOP]
-    width = float(np.median([_filled(row) for row in top[len(top) // 2 :]]))
-    wide = [k for k, row in enumerate(top) if _filled(row) > width / 2]
-    names: dict[int, int] = {}
-    for k in wide:
-        if not any(map(looks_like_number, top[k])):
-            names[k] = len({str(cell).strip() for cell in top[k]} - MISSING_TEXT)
-        elif names and max(names.values()) >= width:
-            break
-    best = max(names, key=lambda k: names[k], default=wide[0])
-    # Some names may be numbers, as in id, 0, 7, 14. Then the fullest early row leads.
-    first = next(k for k in wide if 1 + _filled(top[k][1:]) >= width)
-    if not names or (best > first and names[best] < _filled(top[first])):
-        best = first
-    if all(looks_like_number(cell) for cell in top[best] if _is_filled(cell)):
+        return int(found[0])
+    top, numbers = [grid.row(k) for k in kept[:TOP]], grid.numbers[kept[:TOP]].tolist()
+    best = header_position(top, numbers)
+    cure = f"Add a row of names, or pass header_row={numbers[best]} to read_table"
+    if all(looks_like_number(cell) for cell in top[best] if is_filled(cell)):
         raise reading.error(
-            f"row {numbers[best]} holds numbers where the column names should be. Add "
-            f"a row of names, or pass header_row={numbers[best]} to read_table."
+            f"row {numbers[best]} holds numbers where the column names should be. {cure}."
+        )
+    if resembles_data(top[best], top[best + 1 :]):
+        reading.warn(
+            f"row {numbers[best]} was read as the column names, but looks like data. "
+            f"{cure} to confirm it."
         )
     return best
 
 
+def _without_second_header(
+    grid: Grid, kept: np.ndarray, reading: Reading
+) -> np.ndarray:
+    """Leave out a row of units, and warn of other words above the numbers."""
+    first, number = grid.row(kept[0]), grid.numbers[kept[0]]
+    if any(map(looks_like_number, first)):
+        return kept
+    below = [grid.row(k) for k in kept[1:TOP]]
+    if is_row_of_units(first, below):
+        reading.warn(
+            f"left out row {number}, which held units. To do so without this warning, "
+            f"pass skip_rows={number} to read_table."
+        )
+        return kept[1:]
+    if resembles_names(first, below):
+        reading.warn(
+            f"row {number} was read as data, but looks like a second header. Pass "
+            f"skip_rows={number} to leave it out, or header_row={number} to use its "
+            "names, to read_table."
+        )
+    return kept
+
+
 def _is_footnote(row: Row) -> bool:
     """A sentence or a code fence that is alone in its row."""
-    cells = [cell for cell in row if _is_filled(cell)]
+    cells = [cell for cell in row if is_filled(cell)]
     return (
         len(cells) == 1
         and isinstance(cells[0], str)
@@ -122,67 +110,96 @@ def _is_footnote(row: Row) -> bool:
     )
 
 
-def _fit_header(
-    header: Row,
-    rows: Sequence[Row],
-    numbers: list[int],
-    sep: str,
-    reading: Reading,
-) -> Row:
-    """Check that each row has a field for each name: if not, cells may have shifted."""
-    lengths = np.fromiter(map(len, rows), dtype=int, count=len(rows))
-    long = [
-        k
-        for k in np.flatnonzero(lengths > len(header)).tolist()
-        if _filled(rows[k][len(header) :])
-    ]
+def _names(
+    grid: Grid, header: Row, kept: np.ndarray, reading: Reading
+) -> dict[int, str]:
+    """Each field that may hold data, and its name, which may be blank."""
+    names, lengths = (
+        dict(enumerate(map(clean_name, header))),
+        select(grid.lengths, kept),
+    )
+    longer = kept[lengths > len(header)]
+    if grid.sep is None:
+        used = {
+            j for k in longer for j, cell in enumerate(grid.row(k)) if is_filled(cell)
+        }
+        return {j: names.get(j, "") for j in sorted({*names, *used})}
+    long = next((k for k in longer if filled(grid.row(k)[len(header) :])), None)
+    if long is None:
+        _check_rows(grid, names, kept, reading)
+        return names
     # R's write.table leaves its row names without a heading.
-    one_more = sep != "," and (lengths == len(header) + 1).all()
-    if long and one_more and len({row[0] for row in rows}) == len(rows):
-        return ["", *header]
-    if long:
-        raise reading.error(
-            f"row {numbers[long[0]]} has {lengths[long[0]]} fields, and the header has "
-            f"{len(header)}. Put quotes around cells that hold {sep!r}, or pass the "
-            "right sep= or header_row= to read_table."
-        )
-    named = max(k for k, name in enumerate(header, 1) if _is_filled(name))
-    short = np.flatnonzero(lengths < named)
+    one_more = grid.sep != "," and (lengths == len(header) + 1).all()
+    if one_more and grid.columns([0], kept, reading)[0].typed(".").is_unique:
+        return dict(enumerate(["", *names.values()]))
+    raise reading.error(
+        f"row {grid.numbers[long]} has {grid.lengths[long]} fields, and the header has "
+        f"{len(header)}. Put quotes around cells that hold {grid.sep!r}, or pass the "
+        "right sep= or header_row= to read_table."
+    )
+
+
+def _check_rows(
+    grid: Grid, names: dict[int, str], kept: np.ndarray, reading: Reading
+) -> None:
+    """Warn of cells that may have shifted, or have swallowed rows."""
+    named = 1 + max(j for j, name in names.items() if name)
+    short = kept[select(grid.lengths, kept) < named]
     if len(short):
-        warn(
-            f"'{reading.name}' has {count(len(short), 'row')} with fewer fields than "
-            f"the header, first row {numbers[short[0]]}. The last columns are read as "
-            "missing there: check that no value has shifted."
+        reading.warn(
+            f"{count(len(short), 'row')} had fewer fields than the header, first row "
+            f"{grid.numbers[short[0]]}. The last columns are read as missing there: "
+            "check that no value has shifted."
         )
-    return header
+    for k in (
+        np.intersect1d(grid.multiline, kept) if grid.multiline and named > 1 else []
+    ):
+        for cell in grid.row(int(k)):
+            breaks = cell.count("\n")
+            if breaks and cell.count(grid.sep) == breaks * (len(names) - 1) > 1:
+                reading.warn(
+                    f"a quoted cell in row {grid.numbers[int(k)]} runs over "
+                    f"{breaks + 1} lines that look like rows. If they are, remove the "
+                    'stray quotes (").'
+                )
+                return
 
 
-def _refuse_totals(table: pd.DataFrame, numbers: list[int], reading: Reading) -> None:
-    """A row of totals or means would enter a fit as an extreme subject."""
-    for k in range(max(len(table) - 3, 3), len(table)):
-        row = table.iloc[k].tolist()
-        labelled = any(
-            isinstance(cell, str)
-            and _TOTAL.fullmatch(cell)
-            and (table.iloc[:, j] == cell).sum() == 1
-            for j, cell in enumerate(row)
+def _typed(
+    grid: Grid, names: dict[int, str], kept: np.ndarray, reading: Reading
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The columns that have a name or a value, and the numbers of their rows."""
+    numbers = select(grid.numbers, kept)
+    columns = grid.columns(list(names), kept, reading)
+    shown = [name or f"column_{j + 1}" for j, name in names.items()]
+    if reading.decimal:
+        marks = [reading.decimal] * len(columns)
+    else:
+        evidence = [column.evidence() for column in columns]
+        marks = choose_marks(shown, evidence, numbers, grid.sep, reading)
+    typed = [column.typed(mark) for column, mark in zip(columns, marks, strict=True)]
+    used = [
+        k for k, name in enumerate(names.values()) if name or typed[k].notna().any()
+    ]
+    table = pd.DataFrame({k: typed[k] for k in used}, copy=False)
+    table.columns = [shown[k] for k in used]
+    return table, numbers
+
+
+def _repeated_headers(
+    table: pd.DataFrame, numbers: np.ndarray, reading: Reading
+) -> np.ndarray:
+    """The rows that repeat the column names, as where files were joined."""
+    named = [
+        (name, column)
+        for name, column in table.items()
+        if not re.fullmatch(r"column_\d+", name) and not looks_like_number(name)
+    ]
+    if len(named) < 2 or any(column.dtype.kind != "O" for _, column in named):
+        return np.array([], dtype=int)
+    (rows,) = np.nonzero(np.all([column.isin([n]) for n, column in named], axis=0))
+    if 0 < len(rows) < len(table):
+        reading.warn(
+            f"left out {row_ranges(numbers[rows])}, which repeated the header."
         )
-        sums = sum(
-            _is_sum(cell, table.iloc[:k, j])
-            for j, cell in enumerate(row)
-            if isinstance(cell, float | int | np.number)
-        )
-        if sums > 1 or (labelled and (sums or _TOTAL.fullmatch(str(row[0])))):
-            raise reading.error(
-                f"row {numbers[k]} looks like a total or an average of the rows above. "
-                f"Delete such rows, or pass skip_rows={numbers[k]} to read_table. If it is "
-                "data, move it up."
-            )
-
-
-def _is_sum(value: Any, above: pd.Series) -> bool:
-    values = pd.to_numeric(above, errors="coerce").dropna().to_numpy(dtype=float)
-    with np.errstate(all="ignore"):
-        total = values.sum()
-        close = abs(value - total) <= 1e-4 * abs(total)
-    return bool(close and np.isfinite(total) and np.count_nonzero(values) > 3)
+    return rows

@@ -2,15 +2,20 @@
 
 import contextlib
 import importlib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from numbers import Real
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
+import numpy as np
+
 from calme._core import options as _options
+from calme._core.data.missing_codes import MissingCodes
 from calme._core.errors import CalmeError, DataError
-from calme._core.messages import listing, suggestion
+from calme._core.messages import Notes, listing, suggestion
 
 Part = TypeVar("Part")
 
@@ -25,9 +30,27 @@ class Reading:
     sep: str | None = None
     decimal: str | None = None
     header_row: int | None = None
-    skip_rows: int | Iterable[int] | None = None
-    missing: str | float | Iterable[str | float] | None = None
+    skip_rows: tuple[int, ...] = ()
+    missing: MissingCodes = field(default_factory=MissingCodes)
     value_labels: bool | None = None
+    notes: Notes = field(default_factory=Notes)
+
+    @classmethod
+    def of(
+        cls, name: str, skip_rows: Any = None, missing: Any = None, **options: Any
+    ) -> "Reading":
+        """From the options as users give them."""
+        if isinstance(missing, Mapping):
+            raise CalmeError(
+                "missing= applies to every column, so it takes a list of codes. For one "
+                "column, use the table's replace method."
+            )
+        return cls(
+            name=name,
+            skip_rows=_several(skip_rows),
+            missing=MissingCodes(_several(missing)),
+            **options,
+        )
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -40,29 +63,48 @@ class Reading:
             isinstance(self.sep, str) and len(self.sep) == 1 and self.sep not in '"\r\n'
         ):
             raise CalmeError(f"sep= must be one character, not {self.sep!r}.")
+        if self.encoding is not None and not isinstance(self.encoding, str):
+            raise CalmeError(f"encoding= must be a name, not {self.encoding!r}.")
+        if not isinstance(self.sheet, str | Integral | None):
+            raise CalmeError(f"sheet= must be one name or number, not {self.sheet!r}.")
+        for row in self.skip_rows:
+            _options.whole("skip_rows", row, 1)
 
     def only(self, kind: str, *allowed: str) -> None:
         """Refuse the options that a file of this ``kind`` has no use for."""
-        kept = {"name", "missing", *allowed}
-        others = {name: value for name, value in vars(self).items() if name not in kept}
+        kept = {"name", "notes", "missing", *allowed}
+        others = {
+            name: None if isinstance(value, tuple) and not value else value
+            for name, value in vars(self).items()
+            if name not in kept
+        }
         _options.refuse(f"to {kind}", **others)
-
-    def skipped(self) -> set[int]:
-        return {_options.whole("skip_rows", row, 1) for row in _several(self.skip_rows)}
-
-    def missing_values(self) -> list[str | float]:
-        """Each code of ``missing`` as text and, if it is one, as a number."""
-        codes = _several(self.missing)
-        if not all(isinstance(code, str | Real) for code in codes):
-            raise CalmeError(f"missing= must be text or numbers, not {self.missing!r}.")
-        values: list[str | float] = [str(code).strip() for code in codes]
-        for code in codes:
-            with contextlib.suppress(ValueError):
-                values.append(float(code))
-        return values
 
     def error(self, cause: str) -> DataError:
         return DataError(f"Cannot read '{self.name}': {cause}")
+
+    def warn(self, text: str) -> None:
+        """Warn of a reading that could be wrong."""
+        self.notes.warn(f"In '{Path(self.name).name}', {text}")
+
+    def note(self, text: str) -> None:
+        """Record a routine fact, for the notes of a fit to this file."""
+        self.notes.add(f"In '{Path(self.name).name}', {text}")
+
+    @contextlib.contextmanager
+    def blaming_the_file(self, kind: str) -> Iterator[None]:
+        """Libraries raise errors of every class for a damaged file, and warn of styles."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                yield
+        except (CalmeError, MemoryError):
+            raise
+        except Exception as error:
+            detail = " ".join(str(error).split())[:200] or type(error).__name__
+            raise self.error(
+                f"it is damaged, locked, or not {kind} ({detail}). Export it again."
+            ) from error
 
     def library(self, package: str) -> ModuleType:
         """Import an optional reader, or say how to install it."""
@@ -95,8 +137,11 @@ class Reading:
         return parts[str(name)]
 
 
-def _several(value: Any) -> list[Any]:
+def _several(value: Any) -> tuple[Any, ...]:
     if value is None:
-        return []
-    is_one = isinstance(value, str) or not isinstance(value, Iterable)
-    return [value] if is_one else list(value)
+        return ()
+    return (
+        (value,)
+        if isinstance(value, str | bytes) or not np.iterable(value)
+        else tuple(value)
+    )

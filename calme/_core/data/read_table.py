@@ -1,27 +1,34 @@
 """Read a file as a table."""
 
+import csv
 import gzip
+import io
 import os
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from calme._core.data.binary_files import TYPED_READERS, read_workbook
-from calme._core.data.decoding import decode
-from calme._core.data.delimited import split_cells
-from calme._core.data.find_table import Grid, clean_name, find_table
+from calme._core.data.delimited import text_grid
+from calme._core.data.find_table import find_table
+from calme._core.data.grid import Grid
+from calme._core.data.r_files import read_r
 from calme._core.data.read_options import Reading
 from calme._core.data.rows import Origin
+from calme._core.data.typed_files import READSTAT, read_arrow, read_statistical
+from calme._core.data.workbooks import WORKBOOKS, read_workbook
 from calme._core.errors import DataError
 from calme._core.messages import suggestion
 
-#: Workbooks are known by their first bytes: exports often bear the wrong extension.
-_WORKBOOKS = {b"PK\x03\x04": "openpyxl", b"\xd0\xcf\x11\xe0": "xlrd"}
+#: The formats that have their own column names and types, by extension.
+_TYPED_READERS = {
+    **dict.fromkeys(READSTAT, read_statistical),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], read_r),
+    **dict.fromkeys([".parquet", ".pq", ".feather", ".arrow"], read_arrow),
+}
 _NOT_READ = (".ods", ".xlsb", ".numbers", ".zip", ".pdf", ".docx", ".pkl", ".pickle")
 
 
@@ -40,8 +47,9 @@ def read_table(
     """Read a CSV, TSV, Excel, Stata, SAS, SPSS, Parquet, Feather or R data file.
 
     The encoding, separator, decimal mark and header are found from the file. Where it
-    can be read in two ways, a `DataError` names the option that decides. Rows and
-    sheets count from 1, as in a spreadsheet.
+    can be read in two ways, an error or a warning names the option that decides. Rows
+    of totals or means are left out, with a warning. Rows and sheets count from 1, as
+    in a spreadsheet.
 
     Parameters
     ----------
@@ -58,12 +66,17 @@ def read_table(
     header_row
         The row that holds the column names.
     skip_rows
-        Rows to leave out, such as a row of units or of totals.
+        The numbers of rows to leave out, such as a row of units.
     missing
         Codes for a missing value, such as ``-99``, besides blank, ``NA`` and ``.``.
     value_labels
-        ``False`` keeps the codes of a Stata or SPSS variable. By default, one with a
-        label for every value becomes a factor.
+        ``False`` keeps the codes of a labelled variable from Stata, SPSS or R. By
+        default, one with a label for every value becomes a factor.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table, with an index that counts its rows from 0.
 
     Examples
     --------
@@ -96,18 +109,15 @@ def _read(given: Any, **options: Any) -> tuple[pd.DataFrame, Origin]:
             f"read_table takes a file's path, not a {type(given).__name__}."
         )
     name = os.fsdecode(given)
-    reading, path = Reading(name=name, **options), Path(os.path.expanduser(name))
+    reading, path = Reading.of(name, **options), Path(os.path.expanduser(name))
     _check_path(path, reading)
-    reader = TYPED_READERS.get(path.suffix.lower())
+    reader = _TYPED_READERS.get(path.suffix.lower())
     if reader is None:
-        table, numbers = find_table(_grid(path, reading), reading)
+        table, numbers = _read_cells(path, reading)
     else:
-        table = reader(path, reading).reset_index(drop=True)
-        table = table.rename(columns=clean_name).apply(_trim)
+        table = reader(path, reading)
         numbers = np.arange(1, len(table) + 1)
-    if reading.missing is not None:
-        table = table.apply(_without, codes=reading.missing_values())
-    return table, Origin(path.name, numbers)
+    return table, Origin(path.name, numbers, tuple(reading.notes))
 
 
 def _check_path(path: Path, reading: Reading) -> None:
@@ -127,29 +137,26 @@ def _check_path(path: Path, reading: Reading) -> None:
         )
 
 
-def _grid(path: Path, reading: Reading) -> Grid:
+def _read_cells(path: Path, reading: Reading) -> tuple[pd.DataFrame, np.ndarray]:
     try:
-        raw = path.read_bytes()
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+        with path.open("rb") as file:
+            return find_table(_grid(file, reading), reading)
     except (OSError, EOFError, zlib.error) as error:
         raise reading.error(f"{getattr(error, 'strerror', None) or error}.") from None
-    if raw[:4] in _WORKBOOKS:
-        return read_workbook(raw, _WORKBOOKS[raw[:4]], reading)
+    except csv.Error:
+        raise reading.error(
+            'it has a cell of over 130,000 characters. Look for a stray quote (").'
+        ) from None
+
+
+def _grid(file: BinaryIO, reading: Reading) -> Grid:
+    if not file.seekable():
+        file = io.BytesIO(file.read())
+    start = file.read(4)
+    file.seek(0)
+    if start.startswith(b"\x1f\x8b"):
+        return _grid(io.BytesIO(gzip.decompress(file.read())), reading)
+    if start in WORKBOOKS:
+        return read_workbook(file, WORKBOOKS[start], reading)
     reading.only("a text file", "encoding", "sep", "decimal", "header_row", "skip_rows")
-    return split_cells(decode(raw, reading), reading)
-
-
-def _trim(column: pd.Series) -> pd.Series:
-    """Text without padding. Stata, SPSS and SAS store missing text as blanks."""
-    if types.infer_dtype(column) != "string":
-        return column
-    trimmed = column.str.strip().str.normalize("NFC")
-    return trimmed.mask(trimmed.isin([""]))
-
-
-def _without(column: pd.Series, codes: list[str | float]) -> pd.Series:
-    gaps = column.astype(object).isin(codes)
-    if types.is_bool_dtype(column) or not gaps.any():
-        return column
-    exact = types.is_integer_dtype(column) and column.abs().max() > 2**53
-    return (column.astype("Int64") if exact else column).mask(gaps)
+    return text_grid(file, reading)

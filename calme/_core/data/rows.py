@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calme._core.messages import listing
+
 _KEY = "calme.origin"
 
 
@@ -15,6 +17,7 @@ class Origin:
 
     name: str
     numbers: np.ndarray  #: by the table's index, which counts from 0
+    notes: tuple[str, ...] = ()  #: what the reader left out or warned of
 
     def __deepcopy__(self, memo: Any) -> "Origin":
         return self  # pandas deep-copies attrs at every step
@@ -29,6 +32,20 @@ def origin_of(data: pd.DataFrame | pd.Series) -> Origin | None:
     """The mark of a table, which its columns inherit."""
     origin: Origin | None = data.attrs.get(_KEY)
     return origin
+
+
+def file_notes(data: pd.DataFrame) -> tuple[str, ...]:
+    """What a fit's notes should repeat of how its file was read."""
+    origin = origin_of(data)
+    return () if origin is None else origin.notes
+
+
+def row_ranges(numbers: np.ndarray) -> str:
+    """``row 3``, or ``rows 1 to 4 and 9``, cut short after a few."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    texts = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs]
+    noun = "row" if len(numbers) == 1 else "rows"
+    return f"{noun} {listing(texts, most=5)}".replace("'", "")
 
 
 def describe_row(index: pd.Index, position: int, origin: Origin | None = None) -> str:

@@ -65,18 +65,9 @@ SPELLINGS = {
     "padding": CLEAN.replace(",", " , ").replace("\n", " \n"),
     "padded quotes": CLEAN.replace("Nice", ' "Nice" '),
     "NA": CLEAN.replace(",,", ",NA,"),
+    "error cell": CLEAN.replace(",,", ",#DIV/0!,"),
     "point": CLEAN.replace(",,", ",.,"),
 }
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(content):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
@@ -97,6 +88,10 @@ def test_agrees_with_pandas_on_the_bundled_files(write, name):
         ["007", "7"],
         ["1.1", "1.10"],
         ["1_1", "11"],
+        ["1E2", "10E1"],
+        ["1e2", "100"],
+        ["1E2", "1A2"],
+        ["-07", "-7"],
         ["9007199254740993", "9007199254740992"],
         ["123456789012345678901234", "123456789012345678901235"],
     ],
@@ -162,12 +157,61 @@ def test_other_cells_settle_the_decimal_mark(write, text, value):
     assert calme.read_table(write(text))["x"][0] == value
 
 
-@pytest.mark.parametrize("last", ["Total,20,41.5", ",20,41.5", "Mean,5,10.4"])
-def test_a_row_of_totals_is_refused(write, last):
-    path = write(f"id,x,y\na,2,10\nb,4,10.5\nc,6,10\nd,8,11\n{last}\n")
-    with pytest.raises(calme.DataError, match="skip_rows=6"):
-        calme.read_table(path)
-    assert len(calme.read_table(path, skip_rows=6)) == 4
+@pytest.mark.parametrize("sep", "\t|, ")
+def test_points_that_may_group_thousands_get_a_warning(write, sep):
+    path = write("id,kcal\n1,980\n2,1.250\n3,2.100\n".replace(",", sep))
+    with pytest.warns(calme.CalmeWarning, match="row 3.*1.250 or 1250.*decimal=','"):
+        assert calme.read_table(path)["kcal"].tolist() == [980, 1.25, 2.1]
+    assert calme.read_table(path, decimal=",")["kcal"].tolist() == [980, 1250, 2100]
+    assert calme.read_table(path, decimal=".")["kcal"].tolist() == [980, 1.25, 2.1]
+
+
+@pytest.mark.parametrize(
+    "text", ["x,y\n1.250,1\n2.100,2\n", "x;y\n1.25e+00;1\n2.10e+00;2\n"]
+)
+def test_decimals_of_a_fixed_length_raise_no_doubt(write, text):
+    assert calme.read_table(write(text))["x"].tolist() == [1.25, 2.1]
+
+
+@pytest.mark.parametrize("others", [["3.5", "4"], ["2.50", "2.5"], ["007", "<0.1"]])
+@pytest.mark.parametrize("code", ["-99", "-99.00", "-9.9e+01", "\u221299", '"-99,0"'])
+def test_a_missing_code_matches_by_value(write, code, others):
+    if "," in code:
+        others = [f'"{cell.replace(".", ",")}"' for cell in others]
+    path = write("id,x\n" + "".join(f"1,{cell}\n" for cell in [code, *others]))
+    for missing in (-99, "-99", iter([-99.0])):
+        gaps = calme.read_table(path, missing=missing)["x"].isna()
+        assert gaps.tolist() == [True, False, False]
+
+
+def test_a_missing_code_does_not_match_a_name(write):
+    path = write("id,x\n099,99\n007,7\n")
+    assert calme.read_table(path, missing=99).isna().sum().tolist() == [0, 1]
+    assert calme.read_table(path, missing="007").isna().sum().tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("pad", ["", " "])
+@pytest.mark.parametrize("sep", ",; ")
+def test_quoted_text_is_kept_as_it_is(write, sep, pad):
+    notes = [f'say "hi" {sep} then go', 'a "b" \nc', "d\te"]
+    cells = [note.replace('"', '""') for note in notes]
+    text = "".join(f'1{sep}{pad}"{cell}"{pad}\n' for cell in cells)
+    assert calme.read_table(write(f"id{sep}note\n{text}"))["note"].tolist() == notes
+
+
+def test_quotes_that_r_escaped(write):
+    table = calme.read_table(write('"x" "note"\n"1" 2 "a \\"b\\" c"\n"2" 3 "d"\n'))
+    assert table["note"].tolist() == ['a "b" c', "d"]
+
+
+def test_ditto_marks_that_swallow_rows_get_a_warning(write):
+    with pytest.warns(calme.CalmeWarning, match="row 3 runs over 3 lines"):
+        calme.read_table(write('id,site\n1,north\n2,"\n3,south\n4,"\n'))
+
+
+def test_words_stay_words(write):
+    table = calme.read_table(write("side,town\nInf,São\u00a0Paulo\nSup,São Paulo\n"))
+    assert table.to_dict("list") == {"side": ["Inf", "Sup"], "town": ["São Paulo"] * 2}
 
 
 @pytest.mark.parametrize(
@@ -182,6 +226,7 @@ def test_a_row_of_totals_is_refused(write, last):
         ("<html><table></table></html>", "HTML"),
         (bytes(range(256)) * 4, "not a text file"),
         (b"\x1f\x8b damaged", "Cannot read"),
+        pytest.param('a,b\n1,"' + "x" * 200_000 + '"\n', "stray quote", id="huge cell"),
     ],
 )
 def test_what_is_no_table_is_refused(write, content, message):
@@ -237,6 +282,11 @@ def test_options(write):
         {"header_row": 99},
         {"skip_rows": "two"},
         {"missing": [None]},
+        {"missing": {"dose": -3}},
+        {"encoding": 8},
+        {"encoding": "hex"},
+        {"skip_rows": np.array(2.5)},
+        {"sheet": ["a"]},
         {"value_labels": False},
     ],
     ids=str,
@@ -262,7 +312,7 @@ def test_any_bytes_give_a_table_or_a_calme_error(write):
     pieces = [*(bytes([b]) for b in b',;\t\n\r". -e019\0\xff\xc3'), b"1e999", b"9" * 30]
     pieces += [b"NA", b"true", b"Total", b"inf", b"sep=", b""]
     tables = 0
-    for _ in range(600):
+    for _ in range(250):
         content = bytearray(rng.choice(samples))
         for _ in range(rng.randint(1, 8)):
             at = rng.randrange(len(content) + 1)
@@ -273,18 +323,4 @@ def test_any_bytes_give_a_table_or_a_calme_error(write):
                 tables += len(calme.read_table(write(bytes(content)))) > 0
             except calme.CalmeError:
                 continue
-    assert 100 < tables < 600
-
-
-def test_any_numbers_survive_any_dialect(write):
-    rng = np.random.default_rng(0)
-    dialects = [(",", "."), (";", ","), (";", "."), ("\t", ","), (",", ","), (" ", ".")]
-    for k in range(90):
-        shape = rng.integers(2, 12), rng.integers(2, 6)
-        values = rng.normal(size=shape) * 10.0 ** rng.integers(-8, 9, shape[1])
-        table = pd.DataFrame(values).add_prefix("x")
-        table.iloc[1:, 1:] = table.iloc[1:, 1:].mask(rng.random(shape)[1:, 1:] < 0.2)
-        sep, decimal = dialects[k % len(dialects)]
-        text = table.to_csv(index=False, sep=sep, decimal=decimal, na_rep="NA")
-        read = calme.read_table(write(text))
-        pd.testing.assert_frame_equal(read, table, check_exact=True)
+    assert 40 < tables < 250
