@@ -14,8 +14,8 @@ from calme._core.outcomes.glmm.problem import GlmmData, GlmmProblem
 from calme._core.outcomes.glmm.rules import Ladder
 from calme._core.outcomes.glmm.smoothing import PenaltyProfile
 
-#: An SD of standardised effects, or the root of α, below this is at the boundary.
-BOUNDARY = 2e-3
+#: An SD below this share of the error of a subject's own mean is at the boundary.
+_BOUNDARY = 0.02
 _SERIES_TERMS = 12
 
 
@@ -86,10 +86,15 @@ class GlmmFit:
         factor = point.likelihood.factor(point.parameters)
         return factor * (np.linalg.norm(factor, axis=1) > self.least_sd)[:, None]
 
-    @property
+    @cached_property
     def least_sd(self) -> float:
         """The standardised SD of a subject effect below which it counts as 0."""
-        return BOUNDARY * np.sqrt(self.scale * self.problem.weight_scale)
+        point = self.maximum.point
+        blocks = zip(point.likelihood.blocks, point.integrals, strict=True)
+        information = sum(
+            np.sum(b.z[0] ** 2 * np.abs(part.curvature)) for b, part in blocks
+        )
+        return float(_BOUNDARY * np.sqrt(len(point.likelihood.groups) / information))
 
     @property
     def cov_re(self) -> Array:

@@ -17,7 +17,7 @@ from calme._core.outcomes.glmm.rules import Ladder
 from calme._core.outcomes.glmm.smoothing import choose_penalty
 
 DIFFERENCE = 1e-6
-_MOST_PASSES, _MOST_HALVINGS = 100, 25
+_MOST_PASSES, _MOST_HALVINGS, _MOST_DAMPINGS = 100, 25, 3
 #: After these many passes: settle for less, take the full information, and freeze λ.
 _LATE, _SLOW, _FROZEN = 20, 25, 40
 #: At these distances: check the rule, take the full information, and stop.
@@ -84,11 +84,15 @@ class LadderAscent:
             step = self.covariance @ score
             if escape is not None and distance < _NEAR:
                 step += np.copysign(0.5, escape @ score) * escape
-            elif self.is_full and distance < (_DONE if passes < _LATE else _DONE_LATE):
+            elif self.is_full and distance < _enough(passes):
                 if maximum := self._finish(step):
                     return maximum
                 continue
             is_stuck = not self._advance(step)
+            if (
+                self._distance() > distance / 2
+            ):  # the information foresaw the step badly
+                self.taken_at = None
             if is_stuck and self.is_full:
                 return self._maximum(self.point, converged=distance < _CLOSE)
             if not self.is_full and (
@@ -176,16 +180,16 @@ class LadderAscent:
         """Take as much of ``step`` as raises the criterion; False if none does."""
         rest = slice(self.own.beta.stop, None)
         room = _LONGEST_MOVE * np.maximum(np.abs(self.point.parameters[rest]), 1)
-        step = step / max((np.abs(step[rest]) / room).max(), 1)
         value = self._criterion(self.point)[0]
-        for _ in range(_MOST_HALVINGS):
-            trial = self.point.moved(step)
-            if np.isfinite(trial.loglik + trial.score.sum()) and (
-                self._criterion(trial)[0] > value - 1e-13 * abs(value)
-            ):
+        for failures in range(_MOST_HALVINGS):
+            damped = _damped(step, self.covariance[:, rest], rest, room)
+            trial = self.point.moved(damped / 2 ** max(failures - 1, 0))
+            is_finite = np.isfinite(trial.loglik + trial.score.sum())
+            if is_finite and self._criterion(trial)[0] > value - 1e-13 * abs(value):
                 self.point = trial
                 return True
-            step = step / 2
+            if failures < _MOST_DAMPINGS:
+                room = room * (np.abs(damped[rest]) / room).max() / 2
         return False
 
     def _finish(self, step: Array) -> Maximum | None:
@@ -210,6 +214,23 @@ class LadderAscent:
             converged=converged,
             quadrature_error=self.error,
         )
+
+
+def _enough(passes: int) -> float:
+    """The distance at which to stop. With a singular L, Newton creeps along a valley."""
+    return _DONE if passes < _LATE else _DONE_LATE if passes < _FROZEN else _CLOSE
+
+
+def _damped(step: Array, covariance: Array, rest: slice, room: Array) -> Array:
+    """Levenberg's step: a ridge on θ and φ grows until their moves fit in the ``room``.
+
+    Shortening the whole step would let one flat direction hold back all the others.
+    """
+    ridge, own = 0.0, step[rest]
+    while (np.abs(own) > room).any() and ridge < 1e30:
+        ridge = 1.5 * ridge or 0.1 / np.trace(covariance[rest])
+        own = np.linalg.solve(np.eye(len(own)) + ridge * covariance[rest], step[rest])
+    return step - ridge * covariance @ own
 
 
 def _invert(information: Array) -> tuple[Array, Array | None]:
