@@ -30,6 +30,10 @@ class Axis:
     factor: Expression | None = None  #: the computed factor
 
 
+#: A further replicate reading, which is left missing.
+_UNREAD = Axis([np.nan])
+
+
 def choose_axes(
     predictor: LinearPredictor, factors: Any, at: Any
 ) -> tuple[dict[str, Axis], list[str], list[str]]:
@@ -43,11 +47,12 @@ def choose_axes(
     computed = _computed_axes(predictor, axes)
 
     def resolve(name: object) -> str:
-        known = [*axes, *computed, *aliases]
+        columns = [key for key, axis in axes.items() if axis is not _UNREAD]
+        known = [*columns, *computed, *aliases]
         if name not in known:
             raise CalmeError(
                 f"The model's mean does not depend on '{name}'."
-                f"{suggestion(str(name), known)} Its variables are {listing(axes)}."
+                f"{suggestion(str(name), known)} Its variables are {listing(columns)}."
             )
         return str(name) if name in axes or name in computed else aliases[str(name)]
 
@@ -71,11 +76,16 @@ def _column_axes(predictor: LinearPredictor) -> dict[str, Axis]:
     for column in sorted(columns, key=lambda c: c.as_labels):  # labels prevail
         values = design.frame.columns[column]
         is_numeric = pd.api.types.is_float_dtype(values)
-        if is_numeric and (values.hasnans or not _has_two_values(values)):
+        if is_numeric and not _has_two_values(values):
             axes[column.name] = Axis([float(values.mean())])
         else:
             codes, levels = pd.factorize(values, sort=True)
             axes[column.name] = Axis(list(levels), codes[design.sample.order])
+    for marked in design.mismeasured:
+        if marked.replicates:  # the first reading's column stands for the true value
+            first, *others = (min(reading.names) for reading in marked.replicates)
+            axes[first] = Axis([float(design.values[marked.variable].mean())])
+            axes.update(dict.fromkeys(others, _UNREAD))
     for e, variable in design.fixed.variables.items():
         if variable.kind == "factor" and len(e.names) == 1:
             (name,) = e.names

@@ -118,6 +118,16 @@ def test_a_corrected_fit_gives_undistorted_means(first):
     assert mean["std_error"] ** 2 == pytest.approx(row @ fit.cov_params() @ row)
 
 
+def test_at_gives_the_true_value_of_replicate_readings(first):
+    rng = np.random.default_rng(0)
+    again = (first.age + rng.normal(0, 3, len(first))).where(first.id % 2 == 0)
+    fit = calme.lm("albumin ~ me(age, again) + sex", first.assign(again=again))
+    mean = fit.marginal_means("sex", at={"age": 70})["estimate"][0]
+    assert mean == pytest.approx(fit.params["Intercept"] + 70 * fit.params["age"])
+    with pytest.raises(calme.CalmeError, match="Its variables are 'age' and 'sex'"):
+        fit.marginal_means("sex", at={"again": 70})
+
+
 def test_a_computed_factor_is_averaged_unless_its_column_is_given(first):
     cut = "cut(age, c(0, 45, 55, Inf))"
     fit = calme.lm(f"albumin ~ sex * {cut}", first)
