@@ -6,6 +6,8 @@ from typing import Any
 from calme import results
 from calme._core import entry
 from calme._core.data.tables import Data
+from calme._core.design.accepts import ACCEPTS, check_accepted
+from calme._core.errors import CalmeError
 from calme._core.families import read_family
 from calme._core.formula.parse import parse_formula
 from calme._cox.api import cox
@@ -70,6 +72,10 @@ def fit(formula: str, data: Data, **options: Any) -> AnyFit:
 
     ``options`` go to that function; one that it does not have is an error.
 
+    Returns
+    -------
+    The fit of that function; `calme.results` has the classes.
+
     Examples
     --------
     >>> import calme
@@ -79,6 +85,13 @@ def fit(formula: str, data: Data, **options: Any) -> AnyFit:
     """
     options = {name: value for name, value in options.items() if value is not None}
     name = _choose(formula, options)
+    if "random" in options and "random part" not in ACCEPTS[name].parts:
+        check_accepted(name, parse_formula(formula, options["random"]))
+    if name == "vcm" and not _is_gaussian(options.get("family")):
+        raise CalmeError(
+            "time= fits varying coefficients for a gaussian response only. For another "
+            "family, write a random part and s(t, by=x), which calme.gplmm fits."
+        )
     if name in ("lm", "lme", "vcm") and _is_gaussian(options.get("family")):
         options.pop("family", None)
     return MODELS[name](formula, data, **options)
@@ -88,10 +101,8 @@ def _choose(formula: str, options: dict[str, Any]) -> str:
     if "time" in options and "longitudinal" not in options:
         return "vcm"
     parsed = parse_formula(formula, options.get("random"))
-    is_survival, is_linear = (
-        parsed.response_call == "Surv",
-        _is_gaussian(options.get("family")),
-    )
+    is_survival = parsed.response_call == "Surv"
+    is_linear = _is_gaussian(options.get("family"))
     if "longitudinal" in options:
         return "joint_glm"
     if is_survival:

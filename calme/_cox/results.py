@@ -217,10 +217,6 @@ class AdjustedCoxFit(RestoredFit, CoxFit):
             true_values=_options.flag("adjusted", adjusted),
         )
 
-    @property
-    def _plots(self) -> list[str]:
-        return ["distortions", *super()._plots]
-
     def _facts(self) -> list[tuple[str, str]]:
         return [*self._restoration_facts(), *self._sample_facts(), self._event_fact()]
 

@@ -111,13 +111,14 @@ CASES = {
 }  # fmt: skip
 
 
-def fit_case(name):
+def fit_case(name, **changed):
     """A release from before an option that names its method had only that method."""
     model, formula, table, options = CASES[name]
     function = getattr(calme, model)
     known = inspect.signature(function).parameters
     naming = {"smoother", "method"}
     options = {k: v for k, v in options.items() if k in known or k not in naming}
+    options = {k: v for k, v in (options | changed).items() if v is not None}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", calme.CalmeWarning)
         return function(formula, TABLES[table](), **options)

@@ -56,13 +56,36 @@ def test_flags_stay(release):
     assert set(RECORDS[release]["flags"]) <= set(interface.flags())
 
 
+def assert_has_members(fit, members):
+    things = interface.results(fit)
+    for name, described in members.items():
+        thing, member = name.split(".")
+        assert_covers(interface.member(things[thing], member), described, name)
+
+
 @pytest.mark.parametrize(("release", "case"), CASES)
 def test_members_and_numbers_stay(release, case):
     then, fit = RECORDS[release]["cases"][case], fitted(case)
-    things = interface.results(fit)
-    for name, described in then["members"].items():
-        thing, member = name.split(".")
-        assert_covers(interface.member(things[thing], member), described, name)
+    assert_has_members(fit, then["members"])
     now = interface.numbers(fit)
     for name, values in then["numbers"].items():
         assert_allclose(now[name], values, rtol=2e-5, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("case", "changed"),
+    [
+        ("lm bins", {"method": "spline"}),
+        ("lme bins", {"method": "spline"}),
+        ("vcm", {"smoother": None, "se": None}),
+        ("vcm local", {"smoother": None, "se": None}),
+        ("joint_glm conditional", {"method": None}),
+        ("gplmm plugin", {"bandwidth": None}),
+        ("gplmm cv", {"bandwidth": None}),
+        ("gplmm bootstrap", {"bandwidth": None}),
+        ("gplmm parametric", {"method": None}),
+    ],
+)
+def test_a_new_default_has_the_members_of_the_old_one(case, changed):
+    members = RECORDS["0.1.0"]["cases"][case]["members"]
+    assert_has_members(interface.fit_case(case, **changed), members)

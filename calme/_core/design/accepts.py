@@ -40,7 +40,9 @@ ACCEPTS = {
         {"confounder"},
         cures={
             "random part": "Name the subjects in group=: the standard errors allow for "
-            "the correlation of their rows."
+            "the correlation of their rows.",
+            "second confounder": "Combine them in one expression, or use calme.gplmm with "
+            "s(time, by=x).",
         },
     ),
     "joint_glm": Accepts(
@@ -60,7 +62,8 @@ ACCEPTS = {
         _ROWS | {"random part", "s()"},
         _ALL,
         other_links=True,
-        needs_random="random='~ 1 | id', or random='~ s(time) | id' for subject curves",
+        needs_random="random='~ 1 | id', or random='~ s(time) | id' for subject curves. "
+        "With one row for each subject, write ns(x, 4) in place of s(x)",
     ),
 }
 

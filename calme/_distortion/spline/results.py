@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.data.tables import Data, as_table
 from calme._core.design.design import Design
@@ -14,6 +15,7 @@ from calme._core.report.summary import Summary
 from calme._core.report.table import Table
 from calme._core.results.compare import compare
 from calme._core.results.corrected import CorrectedFit
+from calme._core.results.regression import DIAGNOSTIC_PLOTS
 from calme._distortion.distortion_test import DistortionTest
 from calme._distortion.spline import prediction, tables
 from calme._distortion.spline.alternatives import alternative_fits
@@ -82,9 +84,14 @@ class RestoredFit(CorrectedFit):
         self, kind: str = "distortions", *, ax: Any = None, **options: Any
     ) -> "Figure":
         """Draw the ``"distortions"``, or a plot of the same model without a confounder."""
-        if kind == "distortions" and not options:
+        if _options.choice("kind", kind, self._plots) == "distortions":
+            _options.refuse("to the plot of distortions", **options)
             return plot_curves(self._restoration, ax)
         return super().plot(kind, ax=ax, **options)
+
+    @property
+    def _plots(self) -> list[str]:
+        return ["distortions", *getattr(super(), "_plots", DIAGNOSTIC_PLOTS)]
 
     @property
     def _corrected_design(self) -> Design:
