@@ -12,7 +12,7 @@ import calme
 MODELS = {"I": "multiplicative", "II": "additive", "III": "none"}
 MEASURES = ("MADE", "WASE", "UASE")
 ADJUSTED, UNADJUSTED = "y ~ x1 + x2 | u", "y ~ x1 + x2"
-PUBLISHED = {"safeguards": False, "min_subjects": 0}
+PUBLISHED = {"smoother": "local", "safeguards": False, "min_subjects": 0}
 #: Each fit of the simulations, as a formula and options.
 FITS = {
     "Published": (
@@ -20,6 +20,7 @@ FITS = {
         {"bandwidth": 0.5, "time_bandwidth": [0.12, 0.2, 0.14], **PUBLISHED},
     ),
     "Fan-Zhang": (UNADJUSTED, {"time_bandwidth": [0.14, 0.2, 0.14], **PUBLISHED}),
+    "Local lines": (ADJUSTED, {"smoother": "local"}),
     "Default": (ADJUSTED, {}),
     "Direct": (ADJUSTED, {"method": "direct"}),
 }
@@ -30,9 +31,10 @@ ERROR_RUNS = {"I": 300, "II": 100, "III": 100}
 COVERAGE_RUNS = {
     ("I", "Default"): 200,
     ("I", "Published"): 50,
-    ("I", "Direct"): 50,
-    ("II", "Default"): 50,
-    ("III", "Default"): 50,
+    ("I", "Local lines"): 50,
+    ("I", "Direct"): 100,
+    ("II", "Default"): 100,
+    ("III", "Default"): 100,
 }
 
 
@@ -95,7 +97,7 @@ def quartiles(values):
     return "[{:.3g}, {:.3g}]".format(*values.quantile([0.25, 0.75]))
 
 
-def pigs_section(page, n_boot):
+def pigs_section(page):
     page.text("""
         ## Pigs: weight and feed
 
@@ -105,8 +107,9 @@ def pigs_section(page, n_boot):
     with page.code():
         pigs = calme.datasets.load("dietox")
         formula = "weight ~ feed | start"
-        fit = calme.vcm(formula, pigs, time="week", group="id", n_boot=n_boot)
+        fit = calme.vcm(formula, pigs, time="week", group="id")
         print(fit.summary())
+        print(fit.anova("constant"))
     page.figure(fit.plot(), "pigs", "The coefficients of weight on feed, by week.")
     page.text("""
         Adjusted, a kilogram of feed goes with about 0.35 kg of weight until week 6,
@@ -128,7 +131,7 @@ def calcium_section(page, n_boot):
     page.text("With the defaults, all 188 women and their ages as recorded:")
     with page.code():
         formula = "absorption ~ intake | bsa0"
-        fit = calme.vcm(formula, calcium, time="age", group="id", n_boot=n_boot)
+        fit = calme.vcm(formula, calcium, time="age", group="id")
         print(fit.summary())
     page.figure(fit.plot(alpha=0.1), "calcium", "Calcium, with the defaults.")
     page.text("""
@@ -141,8 +144,8 @@ def calcium_section(page, n_boot):
         ends = [age <= 37, age <= 40, age >= 60, age >= 57]
         kept = kept.assign(age=np.select(ends, [36, 39, 61, 58], age))
         paper = calme.vcm(
-            formula, kept, time="age", group="id", bandwidth=0.2, time_bandwidth=7,
-            safeguards=False, min_subjects=0, n_boot=n_boot,
+            formula, kept, time="age", group="id", smoother="local", safeguards=False,
+            bandwidth=0.2, time_bandwidth=7, min_subjects=0, n_boot=n_boot,
         )  # fmt: skip
     page.figure(paper.plot(alpha=0.1), "calcium_paper", "The paper's Figure 1, redone.")
     page.table(calcium_beside_paper(paper))
@@ -186,17 +189,18 @@ def fits_section(page):
 
         `calme.simulate.varying` is the design of section 5: 185 subjects, each seen at
         up to four of 20 times. The distortion is multiplicative in Model I, additive in
-        Model II, and absent in Model III. Four fits are compared.
+        Model II, and absent in Model III. Five fits are compared.
 
         | Fit | Options |
         |---|---|
         | Published | `bandwidth=0.5, time_bandwidth=[0.12, 0.2, 0.14]` |
         | Fan-Zhang | no confounder; `time_bandwidth=[0.14, 0.2, 0.14]` |
-        | Default | none |
+        | Local lines | `smoother="local"`: safeguards, and bandwidths from the data |
+        | Default | none: splines over time |
         | Direct | `method="direct"` |
 
-        The first two have the paper's bandwidths, `safeguards=False` and
-        `min_subjects=0`.
+        The first two have the paper's bandwidths, `smoother="local"`,
+        `safeguards=False` and `min_subjects=0`.
     """)
     figure, axes = plt.subplots(3, 3, figsize=(9, 7), sharex=True, layout="constrained")
     styles = {"Published": ":", "Fan-Zhang": "-.", "Default": "--"}
@@ -286,11 +290,12 @@ def coverage_section(page):
     page.text(f"""
         ### Coverage
 
-        Each data set has {n_boot} replicates (the paper has 1,000 data sets of Model I,
-        with 1,000 each). The 80% and 90% columns average over the 20 times and three
-        curves, ± the Monte Carlo error. The worst point and the bands, which are given
-        for the three curves in turn, have a Monte Carlo error of about 0.02 with
-        200 data sets, and 0.04 with 50. The worst of 60 noisy rates is biased low.
+        The default and the direct method use the sandwich. The others have {n_boot}
+        replicates for each data set (the paper has 1,000 data sets of Model I, with 1,000
+        each). The 80% and 90% columns average over the 20 times and three curves, ± the
+        Monte Carlo error. The worst point and the bands, which are given for the three
+        curves in turn, have a Monte Carlo error of about 0.02 with 200 data sets, and
+        0.04 with 50. The worst of 60 noisy rates is biased low.
     """)
     page.table(
         [
@@ -346,7 +351,7 @@ def main():
         [`vcm`](../docs/vcm.md).
     """)
     n_boot = 50 if page.quick else 1000
-    pigs_section(page, n_boot)
+    pigs_section(page)
     calcium_section(page, n_boot)
     fits_section(page)
     errors_section(page)

@@ -139,7 +139,7 @@ class AdjustedVaryingFit(VaryingFit):
 
     def _undistorted(self) -> tuple[Array, Array]:
         data, curves = self._data, self._checked_curves()
-        return curves.restore(data.x, data.in_x, data.u)[0].T, data.y / curves.psi(
+        return curves.restore(data.x, data.x_map, data.u)[0].T, data.y / curves.psi(
             data.u
         )[0]
 
@@ -147,7 +147,7 @@ class AdjustedVaryingFit(VaryingFit):
         """Predictions from (rows, p) observed predictors: (rows,)."""
         steps = self._steps
         if self._local is None:
-            latent = self._curves.restore(x, self._data.in_x, u)[0] * steps.at(times)
+            latent = self._curves.restore(x, self._data.x_map, u)[0] * steps.at(times)
             return latent.sum(axis=0) * self._curves.psi(u)[0]
         # Step 2 of the local coefficients at U, which assumes no form of distortion.
         prediction = np.empty(len(x))

@@ -35,7 +35,7 @@ def vcm(
     bandwidth: float | None = None,
     smoother: Literal["spline", "local"] | None = None,
     time_bandwidth: TimeBandwidth = None,
-    min_subjects: int = 20,
+    min_subjects: int | None = None,
     safeguards: bool = True,
     se: Literal["sandwich", "bootstrap", "none"] | None = None,
     n_boot: int = 1000,
@@ -75,8 +75,9 @@ def vcm(
         The half-width of the local lines: one number, or one per coefficient in a list
         or a dict by term. By default it is chosen by cross-validation.
     min_subjects
-        Neighbouring times merge until each group has this many subjects. With 0, no
-        times merge.
+        Neighbouring times merge until each group has this many subjects: by default
+        20, or for the spline on irregular times up to 10 for each coefficient. With 0,
+        no times merge.
     safeguards
         Widen sparse windows, penalise their slopes, weight times by their precision,
         and correct the intervals for bias. ``False`` is the published method.
@@ -123,7 +124,8 @@ def vcm(
     chosen = _options.choice("method", method or "local", ["local", "direct"])
     if bandwidth is not None:
         bandwidth = _options.positive("bandwidth", bandwidth)
-    min_subjects = _options.whole("min_subjects", min_subjects, 0)
+    if min_subjects is not None:
+        min_subjects = _options.whole("min_subjects", min_subjects, 0)
     safeguards = _options.flag("safeguards", safeguards)
     spline = _is_spline(smoother, time_bandwidth, safeguards=safeguards)
     errors = _read_se(se, spline=spline)
@@ -135,6 +137,8 @@ def vcm(
     expression, notes = scope.variable(time, "time="), scope.notes
     design = build_design(parsed, table, scope, group=group, extra=[expression])
     variable, times = checks.read_time(expression, design)
+    if min_subjects is None:
+        min_subjects = checks.default_min_subjects(times, design, spline=spline)
     setting = fitting.VaryingSetting(
         design=design,
         time=variable,
@@ -148,7 +152,7 @@ def vcm(
     )
     if parsed.confounder is None:
         return fitting.ordinary(setting, notes)
-    distortion = find_distortion(design, undistorted, scope)
+    distortion = find_distortion(design, undistorted, scope, cure=checks.BY_LME)
     return fitting.adjusted(
         setting, distortion, notes, method=chosen, bandwidth=bandwidth
     )

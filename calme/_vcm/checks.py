@@ -12,10 +12,17 @@ from calme._core.formula.expressions import Expression
 from calme._core.messages import Notes, count
 from calme._vcm.time_groups import MOST_GROUPS, TimeGroups, group_times
 
+#: The cure for a distorted term that step 1 cannot restore.
+BY_LME = (
+    "calme.lme with method='spline' has no such limit; there, let the predictors "
+    "interact with a basis of the time, such as bs(time)."
+)
 #: Step 2 holds a times-by-times matrix.
 _MOST_TIMES = 1000
 #: Fewer subjects than this can give intervals that are too short.
 _FEW_SUBJECTS = 20
+_SUBJECTS_PER_COLUMN = 10
+_GROUPS_WANTED = 10
 _MOST_LISTED = 6
 
 
@@ -29,6 +36,15 @@ def read_time(expression: Expression, design: Design) -> tuple[Variable, Array]:
     variable, values = learn_numbers(expression, design.frame, "time")
     check_varies(values, expression.label, "time")
     return variable, values
+
+
+def default_min_subjects(time: Array, design: Design, *, spline: bool) -> int:
+    """Irregular times must merge anyway, so for the spline they merge into sound fits."""
+    rows, columns = design.fixed.values.shape
+    if not spline or rows / len(np.unique(time)) > _FEW_SUBJECTS / 2:
+        return _FEW_SUBJECTS
+    affordable = min(rows // _GROUPS_WANTED, len(design.sample.groups) // 3)
+    return max(_FEW_SUBJECTS, min(_SUBJECTS_PER_COLUMN * columns, affordable))
 
 
 def make_groups(

@@ -16,6 +16,7 @@ from calme._vcm.posterior import spline_posterior
 from calme._vcm.time_groups import TimeGroups
 
 _MOST_CORRELATION = 0.99
+_MOST_LEVERAGE = 0.9
 #: The least variance, beside the largest. A change from baseline has none at baseline.
 _FLOOR = 1e-12
 _NORMAL_IQR = 2 * float(special.ndtri(0.75))
@@ -28,14 +29,16 @@ class Influences:
     """How n rows, in the order of time, move the p raw estimates of T times."""
 
     weights: Array  #: (p, n) each estimate is the sum of the responses with these
-    own_time: Array  #: (p, n) on the estimates of the row's own time
+    residuals: Array  #: (n,), or (p, n) if each estimate has a response of its own
+    leverage: Array  #: (T,) its mean at each time
+    in_average: Array | float = 0.0  #: (p, n) through an average over the confounder
     #: (n, q) on q parameters that all times share, and (p, T, q) the effects of those.
     shared: tuple[Array, Array] | None = None
 
 
 def unshrunk_residuals(residuals: Array, leverage: Array) -> Array:
     """The (n,) residuals of one time, enlarged for their leverage."""
-    leverage = np.where(leverage < 1 - 1e-8, np.minimum(leverage, 0.9), 1)
+    leverage = np.where(leverage < 1 - 1e-8, np.minimum(leverage, _MOST_LEVERAGE), 1)
     sign = np.where((residuals < 0) & (leverage < 1), -1, 1)
     return sign * np.sqrt(row_variances(residuals, leverage))
 
@@ -56,7 +59,9 @@ class RawCovariance:
         """``subject`` is (n,), the code of each row's subject."""
         weights, groups, p = influences.weights, times.groups, len(influences.weights)
         seen = _by_subject(np.ones((1, len(subject))), times, subject).sign()
-        common = (seen.T @ seen).toarray()
+        overlap = (seen.T @ seen).toarray() / np.sqrt(
+            np.outer(times.subjects, times.subjects)
+        )
         factors = groups.sums(weights.T**2)
         shares = weights.T**2 / factors[groups.codes]
         # Satterthwaite's, for a sum of squares with these shares.
@@ -65,10 +70,12 @@ class RawCovariance:
         by_subject = np.array([np.bincount(subject, share) for share in shares.T])
         return cls(
             times=times,
-            matrix=_sandwich(influences, times, subject).reshape(2 * factors.T.shape),
+            matrix=_sandwich(influences, times, subject, overlap).reshape(
+                2 * factors.T.shape
+            ),
             factors=factors.T,
             df=np.maximum(df, 1),
-            overlap=common / np.sqrt(np.outer(times.subjects, times.subjects)),
+            overlap=overlap,
             subjects=len(times) ** 2 / (by_subject**2).sum(axis=1),
         )
 
@@ -98,15 +105,14 @@ class RawCovariance:
         variances = steady_variances(
             self.times.time, np.diag(sandwich), self.factors[term], self.df[term]
         )
-        return self._correlation(sandwich) * np.sqrt(np.outer(variances, variances))
+        return self._correlation(sandwich) * np.outer(variances**0.5, variances**0.5)
 
     def _correlation(self, sandwich: Array) -> Array:
         """One correlation within all subjects; the sandwich's own would overfit."""
         unit, sd = np.eye(len(sandwich)), np.sqrt(_floored(np.diag(sandwich)))
         overlap = self.overlap - unit
-        common = (sandwich / np.outer(sd, sd) * overlap).sum() / (
-            (overlap**2).sum() or 1
-        )
+        found = sandwich / np.outer(sd, sd)
+        common = (found * overlap).sum() / ((overlap**2).sum() or 1)
         return unit + np.clip(common, 0, _MOST_CORRELATION) * overlap
 
 
@@ -130,14 +136,24 @@ def _floored(variances: Array) -> Array:
     return np.maximum(variances, max(_FLOOR * variances.max(), 1e-150))
 
 
-def _sandwich(influences: Influences, times: TimeGroups, subject: Array) -> Array:
-    """The products of the subjects' influences: (pT, pT). Most of those are zero."""
-    own = _by_subject(influences.own_time, times, subject)
+def _sandwich(
+    influences: Influences, times: TimeGroups, subject: Array, overlap: Array
+) -> Array:
+    """The products of the subjects' influences: (pT, pT). Most of those are zero.
+
+    Two fits to the same subjects shrink the product of a subject's residuals by 1 - h,
+    which has been undone. Fits to different subjects shrink it by that twice.
+    """
+    at_own_time = influences.weights * influences.residuals + influences.in_average
+    own = _by_subject(at_own_time, times, subject)
+    kept, p = 1 - np.minimum(influences.leverage, _MOST_LEVERAGE), len(at_own_time)
     products = (own.T @ own).toarray()
+    products /= np.tile(np.outer(kept, kept) ** ((1 - overlap) / 2), (p, p))
     if influences.shared is not None:
         scores, effects = influences.shared
-        shared = np.transpose([np.bincount(subject, column) for column in scores.T])
-        effects = effects.reshape(len(products), -1)
+        shared = np.zeros((own.shape[0], scores.shape[1]))
+        np.add.at(shared, subject, scores)
+        effects = effects.reshape(len(products), scores.shape[1])
         cross = own.T @ shared @ effects.T
         products += cross + cross.T + effects @ (shared.T @ shared) @ effects.T
     return products

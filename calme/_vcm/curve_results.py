@@ -16,6 +16,7 @@ from calme._core.inference.bootstrap import Draws
 from calme._core.messages import Notes
 from calme._core.results.fit import Fit
 from calme._core.results.likelihood import UndefinedError
+from calme._core.results.ratios import exponentiated, no_ratios, ratio_name
 from calme._vcm.local_limits import LocalLimits
 from calme._vcm.resampling import Resampler
 from calme._vcm.spline_limits import SplineLimits
@@ -119,9 +120,21 @@ class CurveFit(Fit):
         }
         return pd.DataFrame(columns)
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`curves` at the times of `params`: one row for each term and time."""
-        return self.curves(alpha=alpha)
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """`curves` at the times of `params`: one row for each term and time.
+
+        For a ``log()`` response, ``exponentiate=True`` gives ratios.
+        """
+        curves = self.curves(alpha=alpha)
+        if not _options.flag("exponentiate", exponentiate):
+            return curves
+        if self._ratio is None:
+            raise no_ratios("exponentiate=True")
+        return exponentiated(curves).assign(**np.exp(curves[["band_low", "band_high"]]))
+
+    @property
+    def _ratio(self) -> str | None:
+        return ratio_name(self._design)
 
     @property
     def _names(self) -> list[str]:

@@ -33,7 +33,7 @@ def curve_test(
     estimate, rank = reduce @ (contrasts @ raw).ravel(), len(reduce)
     text = "constant" if constant else "zero"
     chi2 = contrast_test(text, np.eye(rank), estimate, spread, None).statistic
-    wishart = min(df.sum(), subjects)
+    wishart = min(df.sum() / trends, subjects)
     denominator = wishart - rank + 1 if wishart >= rank else np.nan
     statistic = chi2 / rank * denominator / wishart
     p_value = special.fdtrc(rank, denominator, statistic)

@@ -63,14 +63,14 @@ class Restorer:
         """The sample's curves, given (p, n) adjusted coefficients at the rows' times."""
         counts = np.ones((1, len(self.data.y)))
         curves = self._first_curves(counts)
-        x = curves.restore(self.data.x, self.data.in_x, self.data.u)
+        x = curves.restore(self.data.x, self.data.x_map, self.data.u)
         prediction = (x * coefficients).sum(axis=1)
         return self.smoothers[0].with_response(curves, counts, prediction)
 
     def restore(self, start: LeastSquaresByTime, counts: Array) -> TimeRestoration:
         """The direct method under (r, n) ``counts``, about the fits in ``start``."""
         data, curves = self.data, self._first_curves(counts)
-        x = curves.restore(data.x, data.in_x, data.u)
+        x = curves.restore(data.x, data.x_map, data.u)
         psi, active = curves.response.copy(), np.arange(len(counts))
         beta = np.empty((len(counts), *start.coefficients.shape))
         singular = np.zeros(len(counts))

@@ -3,7 +3,7 @@
 Write a curve's error as Ba: a holds its errors at q knots, and B interpolates. A row moves
 a by its weight in the smoother times its residual, less what keeps the curve's mean at 1.
 Errors aₖ in the φₖ and a₀ in ψ add Σ cₖBaₖ/φₖ - mBa₀/ψ to the restored residuals, where m
-is the prediction and cₖ is its part that holds predictor k. ψ is fitted to what least
+is the prediction and cₖ its slope in log φₖ. ψ is fitted to what least
 squares leaves of those residuals, and so takes up some of the other curves' error.
 """
 
@@ -26,8 +26,8 @@ def curve_influences(
     restorer: Restorer, curves: Curves, fits: LeastSquaresByTime, *, categorical: bool
 ) -> tuple[Array, Array]:
     """Each row's (n, k) influence on the a, and their (p, T, k) effects on ``fits``."""
-    data, parts = restorer.data, fits.x * fits.coefficients.T[fits.times.codes]
-    scores, columns = [np.empty((len(parts), 0))], [np.empty((len(parts), 0))]
+    data, x, beta = restorer.data, fits.x.T, fits.coefficients[:, fits.times.codes]
+    scores, columns = [np.empty((len(data.y), 0))], [np.empty((len(data.y), 0))]
     for k, heights in enumerate(curves.predictors[0]):
         mean = restorer.means[1 + k]
         phi = _Curve.of(
@@ -35,10 +35,10 @@ def curve_influences(
         )
         residuals = data.distorted[:, k] - mean * phi.at_rows
         scores.append(phi.weights * residuals[:, None] - phi.own_rescaling)
-        columns.append(phi.relative(parts @ data.in_x[:, k]))
+        columns.append(phi.relative((x * data.x_map.generated(k, beta)).sum(axis=0)))
     score, column = np.hstack(scores), np.hstack(columns)
     if data.response_distorted:
-        m = parts.sum(axis=1)
+        m = (x * beta).sum(axis=0)
         psi = _Curve.of(
             restorer.smoothers[0], curves.response[0], m, categorical=categorical
         )

@@ -14,7 +14,7 @@ from calme._core.messages import Notes
 from calme._distortion import checks as distortion_checks
 from calme._distortion import local_checks
 from calme._distortion.design import Distortion
-from calme._vcm import checks, diagnostics, raw_estimates
+from calme._vcm import checks, diagnostics, local_estimates, raw_estimates
 from calme._vcm.adjusted_results import AdjustedVaryingFit
 from calme._vcm.covariance import RawCovariance
 from calme._vcm.local_smoother import LocalSmoother, bandwidths_by_cv
@@ -78,10 +78,11 @@ def adjusted(
     means.check_predictors(design, notes, spline=setting.spline)
     data = distortion_checks.confounded(design, distortion, distortion.u)
     if local:
-        raw = raw_estimates.by_local_lines(
+        raw = local_estimates.by_local_lines(
             data, times, distortion, notes,
             bandwidth=bandwidth, safeguards=setting.safeguards,
             narrow=setting.spline and setting.safeguards,
+            progress=setting.resampling.progress,
         )  # fmt: skip
     else:
         raw = raw_estimates.by_curves(
@@ -143,6 +144,9 @@ def _finish(
         diagnostics.check_support(covariance, design.fixed.names, notes)
     if not setting.spline:
         diagnostics.check_local_lines(steps, limits, design.fixed.names, notes)
+    diagnostics.check_dropout(
+        raw.influences.residuals, times, design, setting.time.label, notes
+    )
     if means is not None and raw.slopes is not None:
         means.check_drift(raw.slopes, limits, notes)
     if draws is not None:

@@ -60,8 +60,12 @@ class LeastSquaresByTime:
         )
 
     def influences(self, shared: tuple[Array, Array] | None = None) -> Influences:
-        own_time = self.weights * self.residuals
-        return Influences(weights=self.weights, own_time=own_time, shared=shared)
+        return Influences(
+            weights=self.weights,
+            residuals=self.residuals,
+            leverage=len(self.coefficients) / self.times.sizes,
+            shared=shared,
+        )
 
     def coefficients_of(self, responses: Array) -> Array:
         """The coefficients that other, (n, k) ``responses`` would have: (p, T, k)."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,14 @@ from calme._core.design.ranges import within
 from calme._core.design.variables import Variable
 from calme._core.errors import CalmeError
 from calme._core.report.canvas import plot_residuals
+from calme._core.report.diagnostics import plot_quantiles
 from calme._core.report.table import Table
+from calme._core.results.likelihood import UndefinedError
+from calme._core.results.residuals import quantile_residuals
+from calme._core.results.term_tests import anova_frame, term_contrasts
 from calme._vcm import report
 from calme._vcm.curve_results import CurveFit
+from calme._vcm.curve_tests import curve_test
 from calme._vcm.prediction import interval_columns
 from calme._vcm.spline import SplineSmoother
 from calme._vcm.spline_limits import SplineLimits
@@ -63,6 +68,71 @@ class VaryingFit(CurveFit):
         frame, x, times = self._read(new)
         return frame.sample.in_place((x.T * self._steps.at(times)).sum(axis=0))
 
+    def anova(self, null: str = "zero") -> pd.DataFrame:
+        """Test each term's whole curve, with factors as a whole (type III).
+
+        The test is of the raw estimates' level and their linear, quadratic and cubic
+        trends over time, so it does not depend on the smoothing.
+
+        Parameters
+        ----------
+        null
+            ``"zero"``: the term has no effect at any time. ``"constant"``: its effect
+            does not change with time; then the intercept is tested too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: the F ``statistic``, ``df``, ``df_denominator`` and ``p_value``.
+
+        Examples
+        --------
+        >>> import calme
+        >>> pigs = calme.datasets.load("dietox")
+        >>> fit = calme.vcm("weight ~ feed + cu", pigs, time="week", group="id")
+        >>> fit.anova()["df"].to_dict()
+        {'feed': 4, 'cu': 8}
+        """
+        constant = _options.choice("null", null, ["zero", "constant"]) == "constant"
+        self._require_errors()
+        steps, names = self._steps, self._names
+        contrasts = term_contrasts(self._design.fixed, names)
+        if constant and "Intercept" in names:
+            contrasts = {
+                "Intercept": np.eye(len(names))[[names.index("Intercept")]],
+                **contrasts,
+            }
+        return anova_frame(
+            {
+                term: curve_test(rows, steps.raw, steps.covariance, constant=constant)
+                for term, rows in contrasts.items()
+            }
+        )
+
+    def marginal_means(self, *_: Any, **__: Any) -> NoReturn:
+        """Not available: use `predict` with ``interval="confidence"``."""
+        raise UndefinedError(
+            "A varying coefficient model has no one set of means, as they change with "
+            "time. Give the times and the predictors' values to .predict(new, "
+            "interval='confidence'), with adjusted=True if there is a confounder."
+        )
+
+    def contrasts(self, *_: Any, **__: Any) -> NoReturn:
+        """Not available: use `curves` and `anova`."""
+        raise UndefinedError(
+            "In a varying coefficient model, a difference between levels is a curve. "
+            ".curves(at=) compares each level with the reference, which C(name, "
+            "Treatment(level)) sets, and .anova() tests the factor as a whole."
+        )
+
+    def influence(self) -> NoReturn:
+        """Not available: use `update` without the subjects in question."""
+        raise UndefinedError(
+            "A subject moves each curve by a different amount at each time, so there is "
+            "no one table of influence. Look at .plot('residuals'), and refit without "
+            "the subjects in question by .update(data=)."
+        )
+
     def plot(
         self,
         kind: str = "coefficients",
@@ -77,7 +147,7 @@ class VaryingFit(CurveFit):
         ----------
         kind
             ``"coefficients"`` (raw estimates, curve, interval, band and unadjusted
-            curve), ``"residuals"``, or, with a confounder, ``"distortions"``.
+            curve), ``"residuals"``, ``"quantiles"``, or, with a confounder, ``"distortions"``.
         term
             Draw this coefficient alone.
         alpha
@@ -140,9 +210,13 @@ class VaryingFit(CurveFit):
         )
 
     def _plot_kinds(self) -> list[str]:
-        return ["coefficients", "residuals"]
+        return ["coefficients", "residuals", "quantiles"]
 
     def _other_plot(self, kind: str, ax: Any) -> "Figure":
+        if kind == "quantiles":
+            return plot_quantiles(
+                *quantile_residuals(self._design, self._fitted, None), ax
+            )
         return plot_residuals(self._fitted, self._design.y - self._fitted, ax)
 
     def _with_unadjusted(self, times: Array, alpha: float) -> pd.DataFrame:

@@ -8,8 +8,9 @@ from calme._core.arrays import Array
 from calme._core.design.design import Design
 from calme._core.errors import DataError
 from calme._core.messages import Notes
-from calme._distortion.design import UNCENTRE, Distortion, check_means
-from calme._vcm.checks import list_times
+from calme._distortion.design import Distortion, check_means
+from calme._distortion.terms import UNCENTRE
+from calme._vcm.checks import BY_LME, list_times
 from calme._vcm.covariance import Influences, RawCovariance
 from calme._vcm.curve_tests import curve_test
 from calme._vcm.spline_limits import SplineLimits
@@ -20,9 +21,9 @@ _NEAR_ZERO = 3
 #: and within this many, meaningless.
 _AT_ZERO = 1
 #: A spline gives unstable estimates little weight, and can spare this share of them.
-_SPARED = 0.25
+_SPARED = 1 / 3
 #: The confounder drifts if the test of a constant mean has a p-value below this,
-_DRIFT_ALPHA = 0.01
+_DRIFT_ALPHA = 0.001
 #: and that matters if it moves some curve by this many SEs.
 _DRIFT_EFFECT = 0.5
 
@@ -44,7 +45,9 @@ class TimeMeans:
         means, codes = times.groups.means(values), times.groups.codes
         weights = np.broadcast_to(1 / times.groups.sizes[codes], values.T.shape)
         influences = Influences(
-            weights=weights, own_time=weights * (values - means[codes]).T
+            weights=weights,
+            residuals=(values - means[codes]).T,
+            leverage=1 / times.groups.sizes,
         )
         subject = design.sample.groups.codes[times.rows]
         return cls(
@@ -53,7 +56,9 @@ class TimeMeans:
 
     def check_predictors(self, design: Design, notes: Notes, *, spline: bool) -> None:
         """Step 1 divides by the mean of each distorted predictor at each time."""
-        check_means(self.distortion, design.sample.groups, notes.quiet_copy())
+        check_means(
+            self.distortion, design.sample.groups, notes.quiet_copy(), cure=BY_LME
+        )
         times = self.covariance.times
         for k, expression in enumerate(self.distortion.predictors):
             lead = f"The mean of the distorted predictor '{expression.label}'"

@@ -101,7 +101,7 @@ def test_the_curves_are_near_the_truth_under_any_distortion(model):
     assert (made(fit.unadjusted, data) > 0.11) == (model != "III")
 
 
-@pytest.mark.filterwarnings("ignore:.*oversmoothed")
+@pytest.mark.filterwarnings("ignore::calme.CalmeWarning")
 def test_intervals_and_bands_of_local_lines_cover():
     pointwise, bands = [], []
     for seed in range(25):

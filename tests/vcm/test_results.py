@@ -174,6 +174,7 @@ def test_plot_draws_raw_points_both_curves_and_the_limits(fit):
     assert len(panel.collections) == 2
     assert fit.plot("distortions").axes[0].get_xlabel() == "start"
     assert fit.plot("residuals").axes[0].get_ylabel() == "Residual"
+    assert fit.plot("quantiles").axes[0].get_ylabel() == "Standardised residual"
 
 
 def test_times_merge_from_the_left_by_distinct_subjects():

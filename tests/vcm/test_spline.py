@@ -11,6 +11,8 @@ import calme
 from calme._vcm import posterior
 from validation.designs import vcm as designs
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*is oversmoothed")
+
 TIMES = np.array([0, 0.1, 0.15, 0.4, 0.6, 0.9, 1])
 
 
@@ -92,6 +94,26 @@ def test_the_sandwich_of_least_squares_is_statsmodels():
     )
 
 
+@pytest.mark.filterwarnings("ignore::calme.CalmeWarning")
+def test_leverage_does_not_hide_the_correlation_of_times_with_different_subjects():
+    """Each subject is seen at 2 of 8 times, and has the same error at both."""
+    rng, found, true = np.random.default_rng(0), 0, 0
+    for _ in range(40):
+        data = designs.latent(rng, 32, np.arange(32)[:, None] % 8 + [[0, 0]])
+        data["t"] = (data["t"] + data.index % 2 * (1 + data["id"] // 8)) % 8
+        data["y"] = designs.per_subject(data, rng.normal(size=32))
+        data["z"] = rng.normal(size=64)
+        data["x"] -= 3
+        covariance = vcm(data, "y ~ x + z", min_subjects=0, se="none")._steps.covariance
+        weights = np.zeros((8, 32))
+        for time, part in data.groupby("t"):
+            x = np.column_stack([np.ones(8), part["x"], part["z"]])
+            weights[int(time), part["id"]] = np.linalg.pinv(x)[0]
+        found += np.triu(covariance.by_term[0], 1).sum()
+        true += np.triu(weights @ weights.T, 1).sum()
+    assert found / true == pytest.approx(1, abs=0.25)
+
+
 def steep(rng, n):
     """Strong distortions and small errors: most of the variance is the adjustment's."""
     table = designs.latent(rng, n, 3)
@@ -168,9 +190,7 @@ def test_the_curve_is_as_good_as_the_better_of_raw_and_local_and_is_covered(
     for _ in range(25):
         data = designs.latent(rng, 80, times, slope=slope)
         fit = vcm(data, "y ~ x")
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("calme._core.messages.warn", lambda _: None)
-            local = vcm(data, "y ~ x", smoother="local", se="none")
+        local = vcm(data, "y ~ x", smoother="local", se="none")
         true, curve = (
             slope(fit.params.index.to_numpy()),
             fit.curves().query("term == 'x'"),
@@ -203,9 +223,7 @@ def test_replicates_are_drawn_once_when_asked_for_and_nothing_else_needs_a_seed(
 def test_the_equivalent_bandwidth_smooths_as_much_as_the_spline():
     data = designs.latent(np.random.default_rng(0), 100, 25)
     fit = vcm(data, "y ~ x")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("calme._core.messages.warn", lambda _: None)
-        local = vcm(data, "y ~ x", time_bandwidth=fit.time_bandwidth, se="none")
+    local = vcm(data, "y ~ x", time_bandwidth=fit.time_bandwidth, se="none")
     assert_allclose(local.edf, fit.edf, rtol=0.1)
 
 
@@ -216,3 +234,9 @@ def test_a_change_from_baseline_has_a_curve_that_starts_at_zero():
     assert_allclose(fit.params.loc[0], 0, atol=1e-6)
     assert (abs(fit.params - fit.raw_params)[1:] < 3 * fit.bse[1:]).all(axis=None)
     assert fit.bse[1:].min(axis=None) > 0.03
+
+
+def test_the_direct_method_with_nothing_to_restore_is_least_squares():
+    data = designs.cohort(np.random.default_rng(0))
+    fit = vcm(data, method="direct", undistorted=["y", "x"])
+    assert_allclose(fit.bse, vcm(data, "y ~ x").bse)

@@ -158,6 +158,14 @@ def linked_confounder(rng, n=200):
     return multiplied(table.assign(x=table["x"] + lift, y=y), u)
 
 
+def crossing(rng):
+    """The mean of ``x`` falls from 1.3 to -0.7."""
+    table = latent(rng)
+    fall = 1.7 + 2 * table["t"]
+    y = table["y"] - wave(table["t"]) * fall
+    return distorted(rng, table.assign(x=table["x"] - fall, y=y))
+
+
 def shifted(rng, n=200, *, scaled_response=False):
     """The distortion of ``x`` is added, and so by default is that of ``y``."""
     table = latent(rng, n)
@@ -166,9 +174,9 @@ def shifted(rng, n=200, *, scaled_response=False):
     return table.assign(u=u, x=table["x"] + 0.6 * (u - 4), y=y)
 
 
-def arms(rng, n=120):
-    """Fit ``y ~ x + arm | u``: the three arms do not differ, and the slope is 1 throughout."""
-    table = cohort(rng, n, slope=np.ones_like)
+def arms(rng, n=120, *, own_times=False):
+    """Fit ``y ~ x + arm | u``: the three arms do not differ, and the slope is always 1."""
+    table = cohort(rng, n, rng.random((n, 4)) if own_times else 6, slope=np.ones_like)
     return table.assign(arm=np.array(list("abc"))[table["id"] % 3])
 
 
@@ -178,3 +186,10 @@ def transformed(rng, term, n=300):
     x = 2 * np.exp(0.35 * (table["x"] - 3))
     y = intercept(table["t"]) + wave(table["t"]) * term(x) + table["e"]
     return distorted(rng, table.assign(x=x, y=y))
+
+
+def logged_response(rng, n=200):
+    """Fit ``log(y) ~ x | u``. The logarithm of y's distortion averages 0."""
+    table = latent(rng, n)
+    u = per_subject(table, rng.uniform(2, 6, n))
+    return multiplied(table, u).assign(y=np.exp(table["y"] + 0.3 * (u - 4)))
