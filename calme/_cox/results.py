@@ -163,7 +163,7 @@ class CoxFit(OutcomeFit):
         return design.fixed.values[:, 1:] @ self._coefficients.estimate + design.offset
 
     def _likelihood(self) -> Likelihood | str:
-        if self._design.survey.weights is not None:
+        if self._design.survey:
             return SURVEYED
         size = len(self._coefficients.names)
         return Likelihood(

@@ -90,7 +90,7 @@ class GlmFit(OutcomeFit):
 
     def _likelihood(self) -> Likelihood | str:
         design, size = self._design, len(self._coefficients.names)
-        if design.survey.weights is not None:
+        if design.survey:
             return SURVEYED
         if self._family.is_linear:
             return Likelihood.of_least_squares(

@@ -163,3 +163,12 @@ def test_warnings(table, formula, options, message):
 def test_refusals(table, formula, options, message):
     with pytest.raises(calme.CalmeError, match=message):
         calme.glm(formula, table, **{"family": "binomial", **options})
+
+
+def test_clustered_rows_have_no_likelihood_ratio(table):
+    fits = [
+        calme.glm(f, table, family="binomial", cluster="stratum")
+        for f in ("obese ~ age", BINARY)
+    ]
+    with pytest.raises(calme.CalmeError, match="sampling design has no likelihood"):
+        calme.anova(*fits)

@@ -294,6 +294,12 @@ TRIALS = [
         for share in (0.08, 0.2, 0.4)
     ),
     variant(
+        "A skewed confounder with zeros",
+        GAUSSIAN,
+        family="gaussian",
+        change=lambda t, _: t.assign(u=(t.u - 0.25).clip(0) ** 2),
+    ),
+    variant(
         "Low readings recorded as 0",
         GAUSSIAN,
         family="gaussian",

@@ -18,7 +18,7 @@ from calme._core.results.coefficients import Coefficients
 from calme._core.results.regression import RegressionFit
 
 SURVEYED = (
-    "A fit with survey weights has no likelihood. Test its terms with .anova() or "
+    "A fit with a sampling design has no likelihood. Test its terms with .anova() or "
     ".wald_test()."
 )
 
@@ -89,7 +89,7 @@ class OutcomeFit(RegressionFit):
     def _likelihood_fact(self, method: str) -> tuple[str, str]:
         likelihood = self._likelihood()
         if isinstance(likelihood, str):
-            return "Method", f"weighted {method}"
+            return "Method", f"{method}, with design-based errors"
         return (
             "Method",
             f"{method}; log-likelihood {likelihood.value:.2f}, AIC {likelihood.aic:.1f}",

@@ -15,6 +15,9 @@ from calme._core.numerics.blocks import row_blocks
 _TAIL = 0.05
 #: A knot is dropped if it is within this share of their range from the one before.
 _CLOSEST = 1e-3
+#: The splines level off this many ranges past the end knots, so that a wild value of the
+#: confounder cannot lead the whole fit.
+_FARTHEST = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +49,13 @@ class NaturalSpline:
 
     def slopes(self, v: Array) -> Array:
         """Their derivatives: (K, rows)."""
-        cubes, squares = (
-            self._coefficients[:, 3:],
-            3 * self._past_knots(self._scaled(v)) ** 2,
-        )
-        return (self._coefficients[:, [1]] + cubes @ squares) / np.ptp(self.knots)
+        t, cubes = self._scaled(v), self._coefficients[:, 3:]
+        slopes = self._coefficients[:, [1]] + cubes @ (3 * self._past_knots(t) ** 2)
+        return slopes * (np.abs(t - 0.5) < 0.5 + _FARTHEST) / np.ptp(self.knots)
 
     def _scaled(self, v: Array) -> Array:
-        return (v - self.knots[0]) / (self.knots[-1] - self.knots[0])
+        t = (v - self.knots[0]) / (self.knots[-1] - self.knots[0])
+        return t.clip(-_FARTHEST, 1 + _FARTHEST)
 
     def _past_knots(self, t: Array) -> Array:
         """Beyond the last knot the cubes would cancel, so they stop there."""

@@ -129,7 +129,7 @@ def test_the_basis_is_scipys_natural_spline_and_straight_outside():
         NaturalSpline(knots),
         CubicSpline(knots, np.eye(5)[:, 1:], bc_type="natural"),
     )
-    v = np.append(np.linspace(-2, 3, 51), [-1e4, 1e4])
+    v = np.linspace(-6, 7, 131)
     inside = v.clip(-1, 2)
     assert_allclose(ours.slopes(v), theirs(inside, 1).T, atol=1e-9)
     assert_allclose(

@@ -226,3 +226,12 @@ def test_a_centred_response_with_no_effects_cannot_be_restored():
     }
     with pytest.raises(calme.CalmeError, match="'y'.*undistorted="):
         calme.glm("y ~ x | u", data)
+
+
+def test_one_wild_value_of_the_confounder_does_not_undo_the_adjustment(urine):
+    from_zero = urine.assign(u=urine.u - urine.u.min())
+    wild = from_zero.assign(u=from_zero.u.mask(from_zero.index == 0, 1e6))
+    fits = [calme.glm(URINE, d, family="binomial", **GIVEN) for d in (from_zero, wild)]
+    assert fits[1].params["x"] == pytest.approx(
+        fits[0].params["x"], abs=fits[0].bse["x"] / 2
+    )
