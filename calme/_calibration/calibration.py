@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from calme._calibration import report
-from calme._calibration.estimators import Trajectory
 from calme._calibration.reading_fit import ReadingFit
+from calme._calibration.trajectory import Trajectory
 from calme._core.arrays import Array
 from calme._core.design.design import Design
 from calme._core.design.matrices import Matrix

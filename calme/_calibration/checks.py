@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calme._calibration.estimators import Trajectory
 from calme._calibration.reading_fit import ReadingFit
 from calme._calibration.readings import replicate_values
+from calme._calibration.trajectory import Trajectory
 from calme._core.arrays import Array
 from calme._core.design.design import Design
 from calme._core.errors import DataError
@@ -21,12 +21,12 @@ _UNRELIABLE = 0.2
 #: The slope divides by the true variance, so that must be this many SEs from zero.
 _LEAST_VARIANCE = 3.0
 #: A statistic of this many SEs contradicts an assumption.
-_CONTRADICTION = 3.3
+CONTRADICTION = 3.3
 #: With fewer degrees of freedom, replicates tell the error's size too roughly.
 _FEW_REPLICATES = 10
 #: A systematic difference between replicates matters above this share of its SD.
 _DRIFT = 0.2
-#: A correlation between a reading and its error variance matters above this.
+#: A correlation with the size of a row's error matters above this.
 _LINKED = 0.2
 
 
@@ -80,6 +80,8 @@ def check_shrinkage(fit: ReadingFit, design: Design, notes: Notes) -> None:
         _check_within(fit, k, design, notes)
         if marked.sd_column is not None:
             _check_independent_sd(fit, k, notes)
+        if marked.replicates:
+            _check_who_is_repeated(fit, k, design, notes)
 
 
 def _check_drift(
@@ -90,9 +92,7 @@ def _check_drift(
         return
     mean, spread = differences[both].mean(), differences[both].std()
     moves = np.where(both, differences - mean, 0) / both.sum()
-    if abs(mean) > max(
-        _CONTRADICTION * _standard_error(moves, design), _DRIFT * spread
-    ):
+    if abs(mean) > max(CONTRADICTION * _standard_error(moves, design), _DRIFT * spread):
         notes.warn(
             f"The reading '{later}' is on average {abs(mean):.3g} "
             f"{'above' if mean > 0 else 'below'} '{first}', so they are not replicates "
@@ -151,7 +151,7 @@ def _check_within(fit: ReadingFit, k: int, design: Design, notes: Notes) -> None
     within, name = fit.model.within[k, k], fit.terms[k].variable.label
     error = np.average(fit.error_variances[k], weights=fit.weights)
     noise = _standard_error(fit.influences.within[k, k], design)
-    if -within > max(_CONTRADICTION * noise, error / 10):
+    if -within > max(CONTRADICTION * noise, error / 10):
         notes.warn(
             f"'{name}' has an SD of {np.sqrt(max(within + error, 0)):.3g} within "
             f"subjects, less than the {np.sqrt(error):.3g} of its error alone. Either "
@@ -163,12 +163,7 @@ def _check_within(fit: ReadingFit, k: int, design: Design, notes: Notes) -> None
 def _check_independent_sd(fit: ReadingFit, k: int, notes: Notes) -> None:
     marked, variances = fit.terms[k], fit.error_variances[k]
     assert marked.sd_column is not None
-    if not np.ptp(variances):
-        return
-    readings, covariates = fit.readings, fit.equations.covariates
-    residuals = readings.values[k] - fit.model.slopes[k] @ covariates
-    linked = np.corrcoef(residuals, np.sqrt(variances))[0, 1]
-    if abs(linked) > max(_LINKED, _CONTRADICTION / np.sqrt(len(readings.groups))):
+    if linked := _link(fit, fit.residuals[k], np.sqrt(variances)):
         name, sd = marked.variable.label, marked.sd_column.label
         notes.warn(
             f"The error SD '{sd}' goes with the reading '{name}' (correlation "
@@ -176,6 +171,31 @@ def _check_independent_sd(fit: ReadingFit, k: int, notes: Notes) -> None:
             f"not. Give one SD for all rows, sd={np.sqrt(variances.mean()):.3g}, or, if "
             f"the error is a share of the value, use me(log({name}), sd=...)."
         )
+
+
+def _check_who_is_repeated(
+    fit: ReadingFit, k: int, design: Design, notes: Notes
+) -> None:
+    outcome = design.y if design.survival is None else design.survival.event
+    if linked := _link(fit, outcome, -fit.error_variances[k]):
+        name, sd = fit.terms[k].variable.label, np.sqrt(fit.model.error[k, k])
+        notes.warn(
+            f"The number of readings of '{name}' goes with the outcome (correlation "
+            f"{linked:.2f}). If the outcome decided who was read again, shrinking each "
+            f"row by its own number biases the slope. Use one reading: me({name}, "
+            f"sd={sd:.3g})."
+        )
+
+
+def _link(fit: ReadingFit, left: Array, right: Array) -> float:
+    """The correlation of (rows,) values given the covariates, if it matters; otherwise 0."""
+    covariates, pair = fit.equations.covariates, np.array([left, right], dtype=float)
+    residuals = pair - (pair @ covariates.T / len(left)) @ covariates
+    if (residuals.std(axis=1) <= 1e-9 * np.abs(pair).max(axis=1)).any():
+        return 0.0
+    correlation = float(np.corrcoef(residuals)[0, 1])
+    least = max(_LINKED, CONTRADICTION / np.sqrt(len(fit.readings.groups)))
+    return correlation if abs(correlation) > least else 0.0
 
 
 def _standard_error(influences: Array, design: Design) -> float:

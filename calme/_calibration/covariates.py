@@ -81,7 +81,9 @@ class CovariateBasis:
         with_means = has_visits and len(groups) >= _SUBJECTS_PER_COLUMN * exact.shape[1]
         columns = _joined(exact, curves, groups, with_means)
         centre = columns.mean(axis=0)
-        spread = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), np.inf)
+        # A mean takes its covariate's scale, so that its rounding error stays negligible.
+        own = np.column_stack([exact, curves, *[exact] * with_means])
+        spread = np.where(np.ptp(own, axis=0) > 0, own.std(axis=0), np.inf)
         standard = (columns - centre) / spread
         within = 0
         if has_visits:

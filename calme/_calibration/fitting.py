@@ -4,8 +4,8 @@ import numpy as np
 
 from calme._calibration import checks
 from calme._calibration.calibration import Calibration, smoothed_values
-from calme._calibration.estimators import Trajectory
 from calme._calibration.reading_fit import ReadingFit
+from calme._calibration.trajectory import Trajectory
 from calme._core.design.design import Design
 from calme._core.errors import ConvergenceError, FormulaError
 from calme._core.formula.markers import Mismeasured

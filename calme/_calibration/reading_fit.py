@@ -44,9 +44,7 @@ class ReadingFit:
             covariates=basis(exact, curves, groups),
             varying=basis.within,
         )
-        weights = design.prior_weights
-        if design.survey.weights is not None:
-            weights = weights * design.survey.weights
+        weights = design.total_weights
         if any(marked.sd_column for marked in terms):
             weights = weights * _precision(readings, equations.solve(weights))
         return cls(
@@ -65,6 +63,11 @@ class ReadingFit:
     def shrunk(self) -> tuple[Array, Array]:
         """`ReadingModel.shrink` of the fitted rows."""
         return self.model.shrink(self.readings, self.equations.covariates)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Of the readings, on the covariates: (k, rows)."""
+        return self.readings.values - self.model.slopes @ self.equations.covariates
 
     @cached_property
     def influences(self) -> ReadingModel:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from calme._calibration.estimators import Trajectory
 from calme._calibration.reading_fit import ReadingFit
+from calme._calibration.trajectory import Trajectory
 from calme._core.design.design import Design
 from calme._core.formula.markers import Mismeasured
 from calme._core.report import numbers

@@ -11,18 +11,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calme._calibration import outcome_checks
 from calme._calibration.calibration import CalibratedColumns, Calibration
 from calme._core.arrays import Array
 from calme._core.design.design import Design
 from calme._core.families import Family
 from calme._core.inference.stacking import Columns, Outcome, Scores
-from calme._core.messages import Notes, listing
+from calme._core.messages import Notes
 from calme._core.numerics.scaling import whitener
 
-#: Beyond this factor the approximation, and its standard errors, fail.
-_LARGE_FACTOR = 1.5
-#: A Cox slope is flattened by about 5% when v times the share with an event is this.
-_STRONG_HAZARD = 0.1
 _NODES, _STEP = 31, 1e-3
 
 
@@ -152,21 +149,27 @@ def rescale(
     identity = Rescaling(calibration=calibration, plain=plain)
     if calibration.shrinkage is None:
         return identity
+    eta = (
+        design.fixed.values @ plain + design.offset
+        if population is None
+        else population[0]
+    )
     if design.survival is not None:
-        _check_hazards(calibration, plain, notes)
+        variances = leftover_variances(calibration, plain)
+        outcome_checks.check_hazards(calibration, eta, variances, notes)
+        outcome_checks.check_skew(calibration, design.survival.event, notes)
         return identity
     if design.family.is_linear:
         return identity
-    if design.random is not None:
-        assert population is not None
-        is_binary = design.family.is_binary
-        flattening = _mixed_flattening(design, *population) if is_binary else 0.0
-        rescaling = replace(identity, flattening=flattening)
-    else:
-        flattening, shifter = _linearise(design, plain)
+    outcome_checks.check_skew(calibration, _curvature(design.family, eta)[0], notes)
+    if population is None:
+        flattening, shifter = _linearise(design, eta)
         rescaling = replace(identity, flattening=flattening, shifter=shifter)
-    if not rescaling.factor < _LARGE_FACTOR:
-        _warn_too_strong(calibration, rescaling.factor, notes)
+    elif design.family.is_binary:
+        rescaling = replace(identity, flattening=_mixed_flattening(design, *population))
+    else:
+        return identity
+    outcome_checks.check_factor(calibration, rescaling.factor, notes)
     return rescaling if np.isfinite(rescaling.factor) else identity
 
 
@@ -186,12 +189,7 @@ def _variance_gradients(calibration: Calibration, coefficients: Array) -> Array:
 
 def _average(values: Array, calibration: Calibration) -> Array:
     design = calibration.observed
-    return np.average(values, axis=-1, weights=_weights(design))
-
-
-def _weights(design: Design) -> Array:
-    survey = design.survey.weights
-    return design.prior_weights if survey is None else design.prior_weights * survey
+    return np.average(values, axis=-1, weights=design.total_weights)
 
 
 def _padded(coefficients: Array, columns: int) -> Array:
@@ -207,12 +205,11 @@ def _curvature(family: Family, eta: Array) -> tuple[Array, Array, Array]:
     return weights, (above - below) / (2 * step), (2 * at - above - below) / step**2
 
 
-def _linearise(design: Design, plain: Array) -> tuple[float, Array]:
+def _linearise(design: Design, eta: Array) -> tuple[float, Array]:
     """The c and the `Rescaling.shifter` of a model without a random part."""
     x = design.fixed.values
-    eta = x @ plain + design.offset
     weights, g, bend = _curvature(design.family, eta)
-    weights = weights * _weights(design)
+    weights = weights * design.total_weights
     flattening = round(float(np.average(bend, weights=weights)), 6)
     level = np.average(g + flattening * eta, weights=weights)
     basis = whitener(x * np.sqrt(weights)[:, None])
@@ -225,37 +222,6 @@ def _mixed_flattening(design: Design, eta: Array, variance: Array) -> float:
     total = bent = 0.0
     for node, share in zip(nodes, mass, strict=True):
         weights, _, bend = _curvature(design.family, eta + node * np.sqrt(variance))
-        weights = share * weights * _weights(design)
+        weights = share * weights * design.total_weights
         total, bent = total + weights.sum(), bent + float(weights @ bend)
     return round(bent / total, 6)
-
-
-def _names(calibration: Calibration) -> str:
-    return listing(variable.label for variable in calibration.values)
-
-
-def _warn_too_strong(calibration: Calibration, factor: float, notes: Notes) -> None:
-    outcome = (
-        f"The coefficients were multiplied by {factor:.2f} for it, which is rough"
-        if np.isfinite(factor)
-        else "The coefficients could not be rescaled for it, and are too near zero"
-    )
-    notes.warn(
-        f"The effect of {_names(calibration)} is so strong that the error left after "
-        f"calibration flattens the fit greatly. {outcome}. Check the error's SD; more "
-        "readings of each value would leave less error."
-    )
-
-
-def _check_hazards(calibration: Calibration, plain: Array, notes: Notes) -> None:
-    """Those at high risk leave the risk sets first, which one calibration cannot follow."""
-    survival = calibration.observed.survival
-    assert survival is not None
-    variance = _average(leftover_variances(calibration, plain), calibration)
-    if variance * _average(survival.event, calibration) > _STRONG_HAZARD:
-        notes.warn(
-            f"The effect of {_names(calibration)} is strong and events are common, so "
-            "calibration leaves the hazard ratios too near 1, by 5% or more of their "
-            "logarithms. More readings of each value, or a shorter follow-up, would "
-            "leave less bias."
-        )

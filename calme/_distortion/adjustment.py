@@ -71,5 +71,5 @@ def unbinnable(distortion: Distortion) -> DataError:
     return DataError(
         f"The confounder '{distortion.confounder.label}' changes within subjects, who "
         "must lie in one bin each, and its values cannot be averaged into bins. Use "
-        "method='direct', which needs no bins."
+        "method='spline', which needs no bins."
     )

@@ -16,7 +16,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.inference.sandwich import sandwich
 from calme._distortion.binning import Bins
-from calme._distortion.column_map import ColumnMap, product_over
+from calme._distortion.column_map import ColumnMap
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,10 +32,8 @@ class Averaging:
 
     @classmethod
     def of(
-        cls, bins: Bins, mass: Array, moments: Array, column_map: ColumnMap | Array
+        cls, bins: Bins, mass: Array, moments: Array, column_map: ColumnMap
     ) -> "Averaging":
-        if not isinstance(column_map, ColumnMap):
-            column_map = ColumnMap(column_map)
         sizes = bins.sum_by_bin(mass) / mass.sum(axis=1)[bins.replicate]
         sums = np.reshape([bins.sum_by_bin(m) for m in moments], (-1, len(bins)))
         return cls(
@@ -46,10 +44,6 @@ class Averaging:
             factors=sums / moments.sum(axis=2)[:, bins.replicate] / sizes,
             sizes=sizes,
         )
-
-    @property
-    def shares(self) -> Array:
-        return (product_over(self.factors, self.column_map.powers) * self.sizes).T
 
     @cached_property
     def matrices(self) -> Array:

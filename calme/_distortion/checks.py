@@ -118,24 +118,24 @@ def check_bins(
     if len(bins) == 1 and possible > 1:
         raise DataError(
             f"{_collapse(design, name)}, and only one is left, which is no adjustment. Use "
-            "method='direct', which needs no bins, or merge rare levels."
+            "method='spline', which needs no bins, or merge rare levels."
         )
     if len(bins) == 1:
         raise DataError(
             f"Too few {unit}s to adjust for '{name}': with at least {rule.min_size} in "
             f"each bin, the {len(u):,} make only one, which is no adjustment. Use more "
-            "data, a smaller min_bin=, or method='direct'; if the confounder has "
+            "data, a smaller min_bin=, or method='spline'; if the confounder has "
             f"outliers, give the edges in bins=, or adjust for log({name})."
         )
     if not fits.valid[0]:
         raise ConvergenceError(
             f"The mixed model did not converge in every bin of '{name}'. Use fewer "
-            "bins, a larger min_bin=, a simpler random part, or method='direct'."
+            "bins, a larger min_bin=, a simpler random part, or method='spline'."
         )
     if len(bins) <= possible / 2:
         notes.warn(
             f"{_collapse(design, name)}, leaving {len(bins)} where {possible} were "
-            "possible, so the adjustment is coarse. Use method='direct', which needs "
+            "possible, so the adjustment is coarse. Use method='spline', which needs "
             "no bins."
         )
     elif (
@@ -147,7 +147,8 @@ def check_bins(
         notes.warn(
             f"One bin of '{name}' holds {bins.size.max() / len(u):.0%} of the {unit}s, "
             "and nothing is adjusted within a bin. If the confounder is skewed or has "
-            f"outliers, adjust for log({name}), or give its quantiles as bins=."
+            f"outliers, use method='spline', adjust for log({name}), or give its "
+            "quantiles as bins=."
         )
     if len(bins) < rule.number:
         notes.add(
@@ -175,7 +176,7 @@ def _refuse_merged_levels(
     raise DataError(
         f"Level '{label}' of the confounder '{confounder.label}' has "
         f"{count(sizes[smallest], unit)}: too few, or too alike, to fit the model on "
-        "their own. Merge it with another level, lower min_bin=, or use method='direct'."
+        "their own. Merge it with another level, lower min_bin=, or use method='spline'."
     )
 
 

@@ -44,14 +44,6 @@ class Distortion:
     response_form: str  #: as `response_form` gives it
 
     @property
-    def in_fixed(self) -> Array:
-        return self.fixed_map.powers
-
-    @property
-    def in_random(self) -> Array:
-        return self.random_map.powers
-
-    @property
     def categorical(self) -> bool:
         return self.confounder.kind != "number"
 

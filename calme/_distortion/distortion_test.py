@@ -78,6 +78,3 @@ def bonferroni(p_values: list[float]) -> tuple[float, str]:
     text = f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
     several = f", corrected for {len(p_values)} tests" if len(p_values) > 1 else ""
     return corrected, f"({text}{several})"
-
-
-_bonferroni = bonferroni

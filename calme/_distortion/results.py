@@ -16,13 +16,12 @@ from calme._core.messages import warn
 from calme._core.report.summary import Summary
 from calme._core.report.table import Table
 from calme._core.results.compare import compare
-from calme._core.results.corrected import CorrectedFit, Refit
+from calme._core.results.corrected import CorrectedFit
 from calme._distortion import plots as distortion_plots
 from calme._distortion import restored
 from calme._distortion.adjustment import Adjustment
 from calme._distortion.bin_members import BinMembers
 from calme._distortion.column_map import ColumnMap
-from calme._distortion.confounded import product_over
 from calme._distortion.curves import Curves
 from calme._distortion.spline.alternatives import alternative_fits
 from calme._distortion.spline.curves import ADDS, MULTIPLIES
@@ -44,7 +43,6 @@ PLOTS = (
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AdjustedFit(BinMembers, CorrectedFit):
     _adjustment: Adjustment
-    _refit: Refit = None  # type: ignore[assignment]
 
     def distortions(self) -> pd.DataFrame:
         """The curves that multiply each distorted variable, on a grid of the confounder.
@@ -133,12 +131,6 @@ class AdjustedFit(BinMembers, CorrectedFit):
     def _as_distorted(self, columns: Array, column_map: ColumnMap, u: Array) -> Array:
         """Observed (rows, p) columns, restored and times ψ: they take latent coefficients."""
         return (self._curves.restore(columns, column_map, u) * self._curves.psi(u))[0].T
-
-    def _distorting(self, u: Array, incidence: Array) -> Array:
-        """ψ/φ: what turns a latent coefficient into an observed one: (rows, columns)."""
-        return (
-            self._curves.psi(u)[0] / product_over(self._curves.phi(u)[0], incidence)
-        ).T
 
     def _new_confounder(self, frame: Frame) -> Array:
         distortion = self._adjustment.distortion

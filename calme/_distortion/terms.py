@@ -13,13 +13,12 @@ from calme._core.formula.expressions import Expression
 from calme._core.formula.scope import Scope
 from calme._core.messages import Notes
 from calme._core.numerics.groups import Groups
-from calme._distortion.spline.frames import column_values
+from calme._distortion.spline.frames import column_values, is_two_valued
 from calme._distortion.spline.options import Names, as_names, named_variables
 from calme._distortion.spline.roles import Distorted
 from calme._distortion.transforms import (
     Transforms,
     find_transforms,
-    is_two_valued,
     response_form,
     scalable_columns,
 )

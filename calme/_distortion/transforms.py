@@ -20,7 +20,7 @@ from calme._core.formula.expressions import Column, Expression
 from calme._core.formula.scope import column_expression
 from calme._core.numerics.scaling import whitener
 from calme._distortion.column_map import ColumnMap
-from calme._distortion.spline.frames import column_values, with_columns
+from calme._distortion.spline.frames import column_values, is_two_valued, with_columns
 
 _SCALE = 1.125
 #: A column follows from others if it misses by less than this share of its size.
@@ -107,10 +107,6 @@ def response_form(
     if len(names) == 1 and np.ptp(changes[0] - (_SCALE - 1) * y) <= size:
         return "plain"
     return "log" if all(np.ptp(change) <= size for change in changes) else "other"
-
-
-def is_two_valued(values: Array) -> bool:
-    return bool(((values == values.min()) | (values == values.max())).all())
 
 
 def _scaled(variable: Variable, frame: Frame, name: str) -> Array:

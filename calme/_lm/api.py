@@ -19,7 +19,7 @@ from calme._distortion.choice import choose_method
 from calme._distortion.design import find_distortion
 from calme._distortion.spline.fitting import restore
 from calme._distortion.spline.options import Names, spline_options
-from calme._lm import checks, fitting
+from calme._lm import fitting
 from calme._lm.methods import METHODS, MethodOptions
 from calme._lm.results import (
     AdjustedLinearFit,
@@ -154,7 +154,6 @@ def lm(
         confounder_may_predict=True,
     )
     notes = scope.notes
-    checks.note_binary_response(design, notes)
     if not design.confounders:
         errors = ErrorOptions(_choose_se(kind, design), resampling)
         if design.mismeasured:

@@ -21,6 +21,7 @@ from calme._distortion.confounded import Confounded
 class LinearBinFits(BinFits):
     standardised: Array  #: (p, b) the coefficients of the standardised problem
     inverse_gram: Array  #: (p, p, b) its (X'X)⁻¹
+    scale: Array  #: (b,) its residual variance
 
     def at(self, u: Array) -> Array:
         """The coefficients of the bins that ``u`` falls in: (rows, p)."""
@@ -70,10 +71,30 @@ class BinnedLinear:
             all_sound(bins, bins.usable),
             standardised,
             inverse_gram,
+            scale,
         )
 
     def replicate(self, rule: BinRule, counts: Array) -> Array:
         return self.refit(rule, counts).average
+
+    def trend_bias(self, fits: LinearBinFits) -> tuple[Array, Array]:
+        """What leaving a slope on U out of each bin adds to the average, and its SE: (p,)."""
+        bins, problem = fits.bins, self.problem
+        u = self.data.u - ((bins.lower + bins.upper) / 2).take(bins.labels[0])
+        with_x = np.array([bins.sum_by_bin(u * column) for column in problem.x.T])
+        on_x = np.einsum("ijb,jb->ib", fits.inverse_gram, with_x)
+        squares = bins.sum_by_bin(u * u)
+        left = squares - (on_x * with_x).sum(axis=0)
+        left = np.where(left > 1e-9 * squares, left, np.inf)
+        with_y = bins.sum_by_bin(u * problem.y) - (fits.standardised * with_x).sum(
+            axis=0
+        )
+        carried = problem.spread * np.einsum(
+            "bij,jb->ib", fits.averaging.matrices @ problem.basis, on_x
+        )
+        df = bins.size - len(on_x)
+        scale = (fits.scale * df - with_y**2 / left).clip(0) / np.maximum(df - 1, 1)
+        return carried @ (with_y / left), np.sqrt(carried**2 @ (scale / left))
 
     def precision_rows(self, fits: BinFits) -> Array:
         """V⁻¹X for the standardised X; here V is the identity: (rows, p)."""

@@ -26,6 +26,7 @@ from calme._distortion.curves import Curves, CurveSmoother
 from calme._distortion.design import Distortion
 from calme._distortion.local_linear import LocalLinear, LocalLinearFit, bandwidth_by_gcv
 from calme._lm.bins import BinnedLinear
+from calme._lm.checks import check_bin_widths
 from calme._lm.inference import RowInfluences
 
 
@@ -93,7 +94,7 @@ class Estimate:
     coefficients: Array
     replicate: Callable[[Array], Array]  #: from (r, rows) counts to (r, p)
     covariances: dict[str, Callable[[], Array]] = field(default_factory=dict)  #: by se=
-    moves: Array | None = None  #: (p, rows) each row's effect on the coefficients
+    moves: Array  #: (p, rows) each row's effect on the coefficients
     df: int | None = None  #: for t tests with the usual least-squares SEs
     function: Callable[[Array], Array] | None = None  #: observed coefficients at U
     fits: BinFits | None = None
@@ -108,6 +109,8 @@ def _by_bins(setting: LinearSetting) -> Estimate:
     )
 
     rows = RowInfluences.of(binned.problem, fits)
+    sandwich = rows.sandwich()
+    check_bin_widths(binned, fits, sandwich, design, setting.notes)
 
     def asymptotic() -> Array:
         if not design.fixed.terms.intercept:
@@ -122,7 +125,7 @@ def _by_bins(setting: LinearSetting) -> Estimate:
             distortion_checks.resampling_rule(rule, setting.distortion),
         ),
         covariances={
-            "sandwich": rows.sandwich,
+            "sandwich": lambda: sandwich,
             "model": asymptotic,
         },
         moves=rows.deletions(),
@@ -184,6 +187,7 @@ def _by_curves(setting: LinearSetting) -> Estimate:
             outcome,
             smoother.data.groups,
         ),
+        moves=influences(outcome, None, setting.design),  # with the curves held fixed
         curves=restored.curves,
     )
 

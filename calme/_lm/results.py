@@ -129,7 +129,7 @@ class CalibratedLinearFit(CalibratedFit, LinearFit):
 class AdjustedLinearFit(AdjustedFit):
     """Covariate-adjusted regression."""
 
-    _moves: Array | None  #: (p, rows)
+    _moves: Array  #: (p, rows)
     #: Maps the confounder to (rows, p) observed-scale coefficients. If a method has no
     #: such function of its own, the distortion curves give one.
     _coefficient_function: Callable[[Array], Array] | None
@@ -177,7 +177,7 @@ class AdjustedLinearFit(AdjustedFit):
     def _fitted(self) -> Array:
         return self._observed(self._design.fixed.values, self._adjustment.u)
 
-    def _influences(self) -> Array | None:
+    def _influences(self) -> Array:
         return self._moves
 
     def _facts(self) -> list[tuple[str, str]]:

@@ -162,3 +162,9 @@ def test_units_origins_and_row_order_change_nothing(formula):
     )
     ours["v"] *= 1e6
     assert_allclose(ours, calibrated(formula, data).by_row(), atol=1e-7)
+
+
+def test_rounding_error_in_subjects_means_is_no_covariate():
+    data = visits().assign(time=np.tile([-0.3, -0.1, 0.1, 0.3], 60))
+    calibration = calibrated("y ~ me(w1, sd=0.5) + time + (1 | id)", data)
+    assert len(calibration.shrinkage.equations.covariates) == 2

@@ -1,9 +1,7 @@
-"""Regression calibration: replace a reading w = x + error by the best prediction of x.
+"""Calibrate a reading by its subject's own curve over time.
 
-`Trajectory` is equation 12 of Liang (2009): w_ij = B(t_ij)'(ξ + η_i) + error, with B a
-B-spline basis and Cov(η_i) unstructured, fitted by ML. `Shrinkage` needs the error's SD
-instead: x̂ = m + (S - Σ)S⁻¹(w - m), where m and S are the mean and covariance of the
-readings given the exact covariates, and Σ is the covariance of the errors.
+This is equation 12 of Liang (2009): w_ij = B(t_ij)'(ξ + η_i) + error, with B a B-spline basis
+and Cov(η_i) unstructured, fitted by ML.
 """
 
 from collections.abc import Iterator
@@ -122,47 +120,3 @@ def _splines(time: Array, groups: Groups) -> Iterator[Spline]:
             columns = Spline(knots, degree, np.eye(interior + degree + 1))(time)
             if np.linalg.cond(columns.T @ columns) < 1e12:
                 yield Spline(knots, degree, whitener(columns))
-
-
-@dataclass(frozen=True, eq=False)
-class Shrinkage:
-    """The joint calibration of k readings whose errors are independent, of known SD."""
-
-    centre: Array  #: of the covariates
-    slopes: Array  #: (covariates, k)
-    mean: Array  #: (k,)
-    residual_cov: Array  #: (k, k) S
-    error_sd: Array  #: (k,)
-
-    @classmethod
-    def fit(
-        cls, w: Array, covariates: Array, error_sd: Array, counts: Array
-    ) -> "Shrinkage":
-        """From (rows, k) ``w``; each row counts as often as (rows,) ``counts`` says."""
-        centre = np.average(covariates, axis=0, weights=counts)
-        mean = np.average(w, axis=0, weights=counts)
-        root = np.sqrt(counts)[:, None]
-        left, right = (covariates - centre) * root, (w - mean) * root
-        spread = np.maximum(np.linalg.norm(left, axis=0), 1e-150)
-        slopes, _, rank, _ = np.linalg.lstsq(left / spread, right, rcond=1e-9)
-        slopes = slopes / spread[:, None]
-        residuals = right - left @ slopes
-        cov = residuals.T @ residuals / max(counts.sum() - rank - 1, 1)
-        return cls(centre, slopes, mean, cov, error_sd)
-
-    @property
-    def reliability(self) -> Array:
-        """λ: the share of each reading's residual variance that is not error: (k,)."""
-        return 1 - self.error_sd**2 / np.diag(self.residual_cov)
-
-    @property
-    def possible(self) -> bool:
-        """Whether the errors leave the true values any variance, in every direction."""
-        relative = self.residual_cov / np.outer(self.error_sd, self.error_sd)
-        return bool(np.linalg.eigvalsh(relative)[0] > 1)
-
-    def apply(self, w: Array, covariates: Array) -> Array:
-        """The calibrated values x̂: (rows, k)."""
-        residuals = w - self.mean - (covariates - self.centre) @ self.slopes
-        noise = np.linalg.solve(self.residual_cov, np.diag(self.error_sd**2))
-        return w - residuals @ noise
