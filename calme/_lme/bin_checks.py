@@ -17,8 +17,9 @@ from calme._lme.estimators import AveragedMixed
 _VARIANCES_APART, _EFFECTS_APART = 1.25, 2.0
 #: A confounder with less of its variance within subjects is constant there.
 _ROUNDING = 1e-12
-#: Sound bins give a variance this many times that of one fit in under 5% of studies.
-_INFLATED = 1.65
+#: In about 95% of sound studies, the bins' variances exceed those of one fit by a share
+#: below _CHANCE/√subjects. A share below _TOLERATED is never remarked.
+_CHANCE, _TOLERATED = 6.5, 0.3
 #: An excess that adds less than this share of the residual variance does not matter.
 _NEGLIGIBLE = 0.1
 
@@ -108,9 +109,10 @@ def check_variances(design: Design, model: AveragedMixed, notes: Notes) -> None:
     variances, random = model.variances, design.random_matrix
     averaged, pooled = np.diag(variances.cov_re[0]), model.pooled_variances()
     excess = (averaged - pooled) * (random.values**2).mean(axis=0) / variances.scale[0]
-    for k in np.flatnonzero((averaged > _INFLATED * pooled) & (excess > _NEGLIGIBLE))[
-        :1
-    ]:
+    limit = 1 + max(_CHANCE / np.sqrt(len(design.sample.groups)), _TOLERATED)
+    inflated = (averaged > limit * pooled) & (excess > _NEGLIGIBLE)
+    if inflated.any():
+        k = int(inflated.argmax())
         notes.warn(
             f"The bins give var({random.names[k]}) = {averaged[k]:.3g}, and one fit to "
             f"the restored data gives {pooled[k]:.3g}. Bins with few subjects or visits "

@@ -64,7 +64,7 @@ def check_enough_subjects(design: Design, se: str, notes: Notes) -> None:
     subjects = len(design.sample.groups)
     if subjects >= _FEWEST_SUBJECTS.get(se, 0):
         return
-    if not (design.confounders or design.mismeasured):
+    if not (design.confounders or design.mismeasured or design.survey):
         cure = "Use se='model', whose degrees of freedom allow for that."
     elif subjects >= _FEWEST_SUBJECTS["sandwich"]:
         cure = "Use se='sandwich'."

@@ -64,10 +64,7 @@ class RestoredMixedFit(RestoredFitWithBins, DistortedMixedFit):
         return [self._random_fact(), (name, method), *others, *self._sample_facts()]
 
     def _tables(self) -> list[Table]:
-        return [
-            *self._restored_tables("Fixed effects"),
-            *self._variance_tables(),
-        ]
+        return [*self._restored_tables("Fixed effects"), *self._variance_tables()]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,10 +83,8 @@ class CalibratedMixedFit(CalibratedFit, LinearMixedFit):
         alpha: float = 0.05,
     ) -> Any:
         """As `MixedFit.predict`, from readings; with ``calibrated=True``, from true values."""
-        calibrated, new = (
-            _options.flag("calibrated", calibrated),
-            self._true_values(new),
-        )
+        calibrated = _options.flag("calibrated", calibrated)
+        new = self._true_values(new)
         if interval is not None:
             return self._intervals(
                 new, interval, alpha, level=level, undistorted=calibrated
@@ -116,7 +111,4 @@ class CalibratedMixedFit(CalibratedFit, LinearMixedFit):
         ]
 
     def _tables(self) -> list[Table]:
-        return [
-            *self._calibrated_tables("Fixed effects"),
-            *self._variance_tables(),
-        ]
+        return [*self._calibrated_tables("Fixed effects"), *self._variance_tables()]

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import calme
+from calme._core.numerics.mixed import Batch
 
 
 @pytest.fixture(scope="module")
@@ -120,3 +121,11 @@ def test_prediction_levels(sleep):
     )
     with pytest.raises(calme.DataError, match="'Subject'.*level='population'"):
         fit.predict({"Days": [2]})
+
+
+def test_a_large_study_is_fitted_though_its_pilot_lacks_a_level():
+    data = calme.simulate.mixed(11_000, seed=1, distortion="none")
+    formula = "y ~ x + w + I(id == 5) + I(id == 6) + I(id == 7) + (x | id)"
+    problem = (fit := calme.lme(formula, data))._model.problem
+    unpiloted = problem.fit(Batch.single(len(problem.subjects)))
+    np.testing.assert_allclose(fit.cov_re, unpiloted.cov_re[0], rtol=1e-5)

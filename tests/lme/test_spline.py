@@ -113,6 +113,14 @@ def test_a_replicate_is_the_fit_of_its_resample(data, options):
     np.testing.assert_allclose(fit.replicates.iloc[0], expected, rtol=1e-4)
 
 
+def test_a_resample_without_a_rare_level_fails_aloud(data):
+    formula = "y ~ x + w + I(id < 2) + (1 | id) | u"
+    with pytest.warns(calme.CalmeWarning, match="bootstrap replicates failed"):
+        fit = restored(data, formula, undistorted=["y", "w", "id"], se="bootstrap")
+    # Both subjects are missed with a chance of 0.98^100, or 13%.
+    assert abs(len(fit.replicates) - 347) < 4 * 6.8
+
+
 @pytest.mark.parametrize("weights", [None, "precision"])
 def test_the_sandwich_is_the_bootstrap_of_a_large_study(weights):
     rng = np.random.default_rng(4)

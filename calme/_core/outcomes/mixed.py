@@ -126,7 +126,7 @@ class OrdinaryMixed:
 
     def _replicate_on(self, counts: Array, columns: Columns) -> Array:
         """Lay the resamples' subjects end to end, as one batch."""
-        own, valid = self.problem, columns.valid
+        own, valid = self.problem, columns.valid & self._have_full_rank(counts, columns)
         statistics = np.repeat(
             self._statistics(self.fit, np.array([False])), len(valid), 0
         )
@@ -145,6 +145,19 @@ class OrdinaryMixed:
             fits = problem.refit(batch, self.fit)
             statistics[valid] = self._statistics(fits, fits.converged)
         return statistics
+
+    def _have_full_rank(self, counts: Array, columns: Columns) -> Array:
+        """False for a resample that lacks a rare level, say: (r,)."""
+        own, root = self.problem, self.weighting.root_weights
+        by_row = counts[:, own.groups.codes]
+        inverses = [
+            inverse_gram(basis.T @ matrix * root, by_row)[:, 0, 0]
+            for basis, matrix in (
+                (own.fixed.basis, columns.x),
+                (own.z_basis, columns.z),
+            )
+        ]
+        return np.asarray(np.isfinite(inverses).all(axis=0))
 
     def _statistics(self, fits: MixedEstimates, valid: Array) -> Array:
         return mixed_statistics(
