@@ -143,9 +143,10 @@ def _factor_coding(variable: Variable, reduced: bool) -> list[Multiplier]:
             "Diff, Poly or a matrix with a row for each level, and check that the "
             f"reference is one of the levels, {listing(variable.levels)}."
         ) from error
+    listed = [f"{label}[{level}]" for level in variable.listed]
     return [
-        Multiplier(variable.expression, name, by_level=values)
-        for name, values in columns.items()
+        Multiplier(variable.expression, name, by_level=columns[name])
+        for name in (listed if set(listed) == set(columns) else columns)
     ]
 
 

@@ -33,6 +33,7 @@ class Variable:
     state: dict[Any, Any]
     levels: tuple[Any, ...] = ()  #: of a factor; for a basis, its columns' names
     contrasts: Any = None
+    listed: tuple[Any, ...] = ()  #: the levels before ``relevel()``
     #: The fitted rows, if a row's value depends on the others in a way not remembered.
     tied_to: Sample | None = None
     sums_to_one: bool = False  #: of a basis: its columns do, as a factor's would
@@ -137,9 +138,10 @@ def _interpret(
         positions = _level_positions(labels, levels, label, frame)
         present, positions = np.unique(positions, return_inverse=True)
         levels = tuple(levels[k] for k in present)
-        return Variable(
-            expression, "factor", state, levels, result.contrasts
-        ), positions
+        variable = Variable(
+            expression, "factor", state, levels, result.contrasts, result.listed
+        )
+        return variable, positions
     basis = _basis_columns(result)
     if basis is not None:
         if not basis:

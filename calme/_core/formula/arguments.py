@@ -40,6 +40,8 @@ class MarkedFactor:
     values: Any
     contrasts: Any = None
     levels: Any = None
+    #: The levels before ``relevel()``. A full set of columns keeps this order.
+    listed: tuple[Any, ...] = ()
 
 
 def call_builtin(

@@ -84,13 +84,14 @@ def ordered(
 
 
 def relevel(x: Any, ref: Any, *, _context: Context) -> MarkedFactor:
-    def reordered() -> list[Any]:
-        levels = list(labels_of(x).cat.remove_unused_categories().cat.categories)
-        if id_text(ref) not in map(id_text, levels):
-            raise Misuse(f"ref= must be one of the levels, {listing(levels)}.")
-        return sorted(levels, key=lambda level: id_text(level) != id_text(ref))
-
-    return MarkedFactor(_marked(x).values, levels=_context.learn("levels", reordered))
+    listed = _context.learn(
+        "levels",
+        lambda: tuple(labels_of(x).cat.remove_unused_categories().cat.categories),
+    )
+    if id_text(ref) not in map(id_text, listed):
+        raise Misuse(f"ref= must be one of the levels, {listing(listed)}.")
+    levels = sorted(listed, key=lambda level: id_text(level) != id_text(ref))
+    return MarkedFactor(_marked(x).values, levels=levels, listed=listed)
 
 
 def interaction(*factors: Any, drop: bool = True, sep: str = ".") -> MarkedFactor:

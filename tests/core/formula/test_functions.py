@@ -32,7 +32,7 @@ def names(formula, data):
         ("0 + I(x > 2)", ["I(x > 2)[False]", "I(x > 2)[True]"]),
         ("0 + as.numeric(b)", ["as.numeric(b)"]),
         ("(x - 1) + z", ["x", "z"]),
-        ("0 + relevel(g, 'c')", [f"relevel(g, 'c')[{level}]" for level in "cab"]),
+        ("0 + relevel(g, 'c')", [f"relevel(g, 'c')[{level}]" for level in "abc"]),
     ],
 )
 def test_names(data, terms, expected):
