@@ -23,17 +23,21 @@ class CentredBasis(dict[Any, Array]):
     origin: Array
 
 
-def poly(x: Any, degree: int = 1, raw: bool = False, *, _context: Context) -> Any:
+def poly(
+    x: Any, *others: Any, degree: Any = None, raw: Any = False, _context: Context
+) -> Any:
+    """``others`` may hold the degree, and then ``raw``. R takes more variables there."""
     values = arguments.one_column(x, "poly")
-    if np.ndim(degree):
+    if any(map(np.ndim, others)) or len(others) > (2 if degree is None else 0):
         raise Misuse("poly() takes one variable. Write poly(x, 2) * poly(z, 2).")
+    degree = others[0] if others else 1 if degree is None else degree
+    raw = arguments.flag(others[1] if others[1:] else raw, "raw")
     degree = _size(degree, "degree", 1, values)
     if _context.learn("distinct", lambda: len(np.unique(values))) <= degree and not raw:
         raise Misuse(
             f"its degree must be less than its {_context.state['distinct']} distinct "
             "values. Lower it."
         )
-    raw = arguments.flag(raw, "raw")
     return _TRANSFORMS["poly"](values, degree, raw, _state=_context.state)
 
 

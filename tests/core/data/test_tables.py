@@ -12,6 +12,9 @@ import pytest
 
 import calme
 
+# The Cox model's times are the linear models' response, which has no constant ratio.
+pytestmark = pytest.mark.filterwarnings("ignore:Hazards are not proportional")
+
 COLUMNS = ["y", "x", "age", "arm", "u", "t", "id", "end"]
 
 
@@ -43,6 +46,8 @@ class Model:
 ADJUSTED = "{y} ~ {x} + {age} + {arm} | {u}"
 MODELS = [
     Model("lm", ADJUSTED, {"undistorted": "{age}", "bins": 3}),
+    Model("glm", ADJUSTED, {"undistorted": "{age}"}),
+    Model("cox", "Surv({y}, {end} > 8) ~ {x} + {age} + {arm} | {u}", {}),
     Model(
         "lme",
         ADJUSTED,

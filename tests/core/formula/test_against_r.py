@@ -4,6 +4,7 @@ The suite runs every tenth. ``CALME_ALL_CASES=1`` runs them all.
 """
 
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -74,3 +75,31 @@ def check(case):
 @pytest.mark.parametrize("case", list(CASES.itertuples()), ids=lambda case: case.Index)
 def test_a_random_formula_means_what_it_does_in_r(case):
     check(case)
+
+
+@pytest.mark.parametrize(
+    ("terms", "words"),
+    [
+        ("x + poly(x, 2)", "collinear (aliased) columns"),
+        ("x^2", "For a power, write"),
+        ("0", "has no terms"),
+        ("x * (z - z)", "no term left in it"),
+        ("x + log(y)", "is also a predictor"),
+        ("log(z)", "undefined in row"),
+        ("cut(x, c(2, 5, 9))", "holds the value"),
+        ("factor(g, levels=c('a', 'b'), labels=1:2)", "is not one of the levels"),
+        ("is.na(n)", "before the fit"),
+        ("I(g >= 'b')", "have no order"),
+        ("as.numeric(g)", "have no order"),
+        ("bs(x, df=2)", "3 or more"),
+        ("ns(x, knots=20)", "must lie in its variable's range"),
+        ("poly(x, z, degree=2)", "takes one variable"),
+        ("d$x", "not data$x"),
+    ],
+)
+def test_the_manual_lists_each_refusal(terms, words):
+    with pytest.raises(calme.CalmeError, match=re.escape(words)):
+        calme.lm(f"y ~ {terms}", FITTED)
+    manual = (ROOT / "docs/formulas.md").read_text("utf-8").replace("`", "")
+    listed = manual.partition("### Refusals")[2]
+    assert all(refusal in listed for refusal in [words, *REFUSALS])
