@@ -1,5 +1,6 @@
 """Adjust the p-values and intervals of a family of comparisons."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 
@@ -46,10 +47,13 @@ def _sidak(p: Array | float, k: float) -> Array:
 
 def _tukey(t: float, k: int, df: float) -> float:
     """The chance that the largest of k pairwise comparisons exceeds ``t``."""
+    from scipy.integrate import IntegrationWarning
     from scipy.stats import studentized_range
 
     means = (1 + np.sqrt(1 + 8 * k)) / 2
-    return float(studentized_range.sf(t * np.sqrt(2), means, df))
+    with warnings.catch_warnings():  # it doubts its integral where the tail is all but 1
+        warnings.simplefilter("ignore", IntegrationWarning)
+        return float(studentized_range.sf(t * np.sqrt(2), means, df))
 
 
 def _dunnett(t: float, k: int, df: float) -> float:

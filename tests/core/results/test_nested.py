@@ -105,6 +105,12 @@ def test_as_many_rows_are_not_the_same_rows(first):
         calme.anova(small, small.update(". ~ . + sex", data=first[:-1]))
 
 
+def test_clusters_are_not_ignored_in_silence(few):
+    fit = calme.lm("albumin ~ years", few, cluster="id")
+    with pytest.warns(calme.CalmeWarning, match="ignores cluster="):
+        calme.anova(fit, fit.update(". ~ . + fate"))
+
+
 def test_one_fit_is_sent_to_its_own_table(small):
     with pytest.raises(calme.CalmeError, match=r"fit\.anova\(\)"):
         calme.anova(small)
