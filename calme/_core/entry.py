@@ -10,6 +10,7 @@ import pandas as pd
 
 from calme._core import options as _options
 from calme._core.call_checks import check_call
+from calme._core.data.rows import file_notes
 from calme._core.data.tables import Data, as_table
 from calme._core.errors import CalmeError
 from calme._core.formula.expressions import Borrowed
@@ -88,6 +89,8 @@ def open_data(data: Data) -> tuple[pd.DataFrame, Scope]:
     """The table, and the scope that resolves names in it and collects the notes."""
     table = as_table(data)
     scope = Scope(table.columns, Notes())
+    for text in file_notes(table):  # the reader has warned of those that deserve it
+        scope.notes.add(text)
     if (borrowed := BORROWED.get()) is not None:
         scope.caller = Remembering(scope.caller, borrowed)
     return table, scope

@@ -37,7 +37,7 @@ tidy <- function(grid, ...) {
 criteria <- function(fit) list(llf = c(logLik(fit)), aic = AIC(fit), bic = BIC(fit))
 
 type3 <- c(
-  "albumin ~ fate + (1 | id)",
+  "albumin ~ period + (years | id)",
   "albumin ~ fate * period + age + (1 | id)",
   "albumin ~ fate * years + sex + (years | id)",
   "albumin ~ period * old * factor(trt) + (1 | id)",

@@ -51,7 +51,9 @@ def _tukey(t: float, k: int, df: float) -> float:
     from scipy.stats import studentized_range
 
     means = (1 + np.sqrt(1 + 8 * k)) / 2
-    with warnings.catch_warnings():  # it doubts its integral where the tail is all but 1
+    with (
+        warnings.catch_warnings()
+    ):  # it doubts its integral where the tail is all but 1
         warnings.simplefilter("ignore", IntegrationWarning)
         return float(studentized_range.sf(t * np.sqrt(2), means, df))
 

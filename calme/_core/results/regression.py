@@ -111,7 +111,10 @@ class RegressionFit(MeansFit):
         return CORRECTED
 
     def _nesting_caveat(self, larger: Any) -> str | None:
-        if self._design.survey.clusters is None and larger._design.survey.clusters is None:
+        if (
+            self._design.survey.clusters is None
+            and larger._design.survey.clusters is None
+        ):
             return None
         return (
             "A test of nested fits ignores cluster=, so its p-value may be far too small. "
