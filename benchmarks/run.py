@@ -1,9 +1,9 @@
 """Print every speed ratio, the growth of time and memory, and the gain of two workers.
 
-python benchmarks/run.py [lm lme vcm joint_glm gplmm workers]
+python benchmarks/run.py [lm glm cox lme vcm joint_glm joint_cox gplmm reader workers]
 
-The peers are mixedlm-rs (from PyPI), statsmodels, and R with lme4 and mgcv. One that is
-not installed is skipped.
+The peers are statsmodels, pandas, the packages of the benchmark extra, and R with lme4,
+nlme, mgcv and survival. One that is not installed is skipped.
 """
 
 import os
@@ -21,13 +21,16 @@ import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 from tabulate import tabulate
 from timing import best_time
 
 import calme
 
-MODELS = ["lm", "lme", "vcm", "joint_glm", "gplmm"]
+sys.path.append(str(Path(__file__).parents[1]))  # the jobs use the trials' designs
+
+MODELS = ["lm", "glm", "cox", "lme", "vcm", "joint_glm", "joint_cox", "gplmm", "reader"]
 SIZES = (100_000, 1_000_000)
 
 
@@ -128,5 +131,7 @@ if __name__ == "__main__":
     # Memory first: a child process starts with its parent's peak as its own.
     show(growth(models))
     show(speed(models))
+    if "reader" in chosen:
+        show(job("reader").memory())
     if "workers" in chosen:
         show(workers())

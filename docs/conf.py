@@ -39,7 +39,7 @@ CONTENTS = {
             "joint_cox",
         )
     ],
-    "Results": ["docs/output"],
+    "Results": ["docs/output", "docs/after_the_fit"],
     "Vignettes": ["vignettes/*"],
     "Evidence": ["docs/validation", "docs/performance", "docs/limits", "docs/citing"],
     "Reference": ["docs/api", "data/README", "NEWS", "docs/developing"],
