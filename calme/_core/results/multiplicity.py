@@ -51,9 +51,8 @@ def _tukey(t: float, k: int, df: float) -> float:
     from scipy.stats import studentized_range
 
     means = (1 + np.sqrt(1 + 8 * k)) / 2
-    with (
-        warnings.catch_warnings()
-    ):  # it doubts its integral where the tail is all but 1
+    # SciPy doubts its integral where the tail is all but 1, and yet has it right.
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", IntegrationWarning)
         return float(studentized_range.sf(t * np.sqrt(2), means, df))
 

@@ -111,10 +111,7 @@ class RegressionFit(MeansFit):
         return CORRECTED
 
     def _nesting_caveat(self, larger: Any) -> str | None:
-        if (
-            self._design.survey.clusters is None
-            and larger._design.survey.clusters is None
-        ):
+        if all(fit._design.survey.clusters is None for fit in (self, larger)):
             return None
         return (
             "A test of nested fits ignores cluster=, so its p-value may be far too small. "
