@@ -166,7 +166,7 @@ def test_runs_as_a_module_on_a_console_without_unicode(tmp_path):
 
 
 def test_the_tests_of_terms_follow_the_summary_or_replace_the_table(run):
-    formula = "weight ~ cu * week + (1 | id)"
+    formula = "weight ~ cu * week + (week | id)"
     fit = calme.fit(formula, calme.datasets.load("dietox"))
     table = as_csv(run, formula, "dietox", "--anova").set_index("term")
     pd.testing.assert_frame_equal(table, fit.anova(), check_index_type=False)

@@ -107,6 +107,9 @@ out$glm <- list(
   hazard_terms = columns(joint_tests(hazards))
 )
 
+laplace <- glmmTMB::glmmTMB(hepato ~ fate + years + (1 | id), few, binomial)
+out$glmm <- tidy(emmeans(laplace, ~fate), type = "response")
+
 # An empty cell: no visits in the last period for those who had a transplant.
 gap <- subset(pbc, id <= 150 & !(fate == "transplant" & period == "c"))
 holed <- suppressMessages(mixed("albumin ~ fate * period + sex + (1 | id)", gap))

@@ -62,9 +62,14 @@ def choose_axes(
         if name in computed:
             raise CalmeError(f"In at=, give the column that '{name}' is computed from.")
         axes[name] = Axis(_given_values(name, values, axes[name]))
+    # A computed factor follows its column, if that has a value of its own in the mean.
+    numbers = [e for e in predictor.variables if e.label not in computed]
+    valued = {n for e in numbers for n in e.names if axes[n].codes is None}
     for label, axis in computed.items():
         assert axis.factor is not None
-        if label in compared or axis.factor.names.isdisjoint([*given, *compared]):
+        if label in compared or axis.factor.names.isdisjoint(
+            [*valued, *given, *compared]
+        ):
             axes[label] = axis
     return axes, compared, [name for name in given if name not in compared]
 

@@ -1,6 +1,5 @@
 """Confidence and prediction intervals of predictions."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,7 +48,6 @@ def wants_new_rows(design: Design, interval: str, undistorted: bool) -> bool:
 def population_predictions(
     predictor: LinearPredictor,
     new: Data,
-    corrected: Callable[[], Design],
     *,
     random: bool,
 ) -> Predictions:
@@ -62,7 +60,7 @@ def population_predictions(
         )
     if new is None:
         table, frame = None, design.frame
-        rows, offset = predictor.fitted_rows(corrected()), design.offset
+        rows, offset = predictor.fitted_rows(), design.offset
     else:
         table, others = as_table(new), design.random_matrix.variables if random else ()
         frame = prediction_frame(table, [*predictor.variables, *others])

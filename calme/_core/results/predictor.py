@@ -19,6 +19,7 @@ SCALES = ("link", "response")
 class LinearPredictor:
     """η = rows @ coefficients + offset."""
 
+    #: The corrected one, whose transforms learned their state from the true values.
     design: Design
     coefficients: Coefficients
     #: The (rows, columns) that follow the fixed ones: curves, or a marker's features.
@@ -44,9 +45,9 @@ class LinearPredictor:
         values = (self.design.variables[e].values(frame) for e in self.design.offsets)
         return sum(values, np.zeros(frame.sample.rows))
 
-    def fitted_rows(self, corrected: Design) -> Array:
-        """`rows` for the data that were fitted, at their ``corrected`` values."""
-        fixed = corrected.fixed.values[:, self.design.fixed_columns]
+    def fitted_rows(self) -> Array:
+        """`rows` for the data that were fitted."""
+        fixed = self.design.fixed.values[:, self.design.fixed_columns]
         return np.hstack([fixed, self.further_columns(self.design.frame)])
 
     def variances(self, rows: Array) -> Array:

@@ -133,7 +133,7 @@ class RegressionFit(MeansFit):
 
     def _linear_predictor(self) -> LinearPredictor:
         return LinearPredictor(
-            design=self._design,
+            design=self._corrected_design,
             coefficients=self._all_coefficients(),
             further_columns=self._smooth_columns,
         )
@@ -149,31 +149,26 @@ class RegressionFit(MeansFit):
         undistorted: bool = True,
     ) -> pd.DataFrame:
         """What ``predict(interval=...)`` returns."""
-        design, predictor = self._design, self._linear_predictor()
+        predictor = self._linear_predictor()
+        design = predictor.design
         of_rows = intervals.wants_new_rows(design, interval, undistorted)
         own = _options.choice("level", level, ["subject", "population"]) == "subject"
         on_response = _options.choice("scale", scale, SCALES) == "response"
         random = design.random is not None and (own or of_rows)
-        predictions = intervals.population_predictions(
-            predictor, new, lambda: self._corrected_design, random=random
-        )
+        predictions = intervals.population_predictions(predictor, new, random=random)
         if random:
             assert isinstance(self, RandomEffectsFit)
-            predictions = with_subjects(
-                predictions, predictor, self, self._corrected_design, own=own
-            )
+            predictions = with_subjects(predictions, predictor, self, own=own)
         if of_rows:
-            noise = self._noise(predictor) / intervals.prior_weights(
-                design, predictions
-            )
-            predictions = replace(predictions, variance=predictions.variance + noise)
+            weights = intervals.prior_weights(design, predictions)
+            variance = predictions.variance + self._noise(predictor) / weights
+            predictions = replace(predictions, variance=variance)
         return intervals.interval_table(predictor, predictions, alpha, on_response)
 
     def _noise(self, predictor: LinearPredictor) -> float:
         """The residual variance of the undistorted response."""
         if (scale := getattr(self, "scale", None)) is not None:
             return float(scale)
-        design = self._corrected_design
-        x = predictor.fitted_rows(design)
+        design, x = predictor.design, predictor.fitted_rows()
         residuals = design.y - design.offset - x @ predictor.coefficients.estimate
         return float(design.prior_weights @ residuals**2 / (len(x) - x.shape[1]))

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calme._core.arrays import Array
-from calme._core.design.design import Design
 from calme._core.errors import CalmeError
 from calme._core.families.negative_binomial import NegativeBinomial
 from calme._core.numerics.groups import Groups
@@ -22,13 +21,13 @@ def with_subjects(
     predictions: Predictions,
     predictor: LinearPredictor,
     fit: RandomEffectsFit,
-    corrected: Design,
     *,
     own: bool,
 ) -> Predictions:
     """Add each row's subject effects and their error: its ``own``, or a new subject's."""
-    random, table = corrected.random_matrix, predictions.table
-    if corrected.subject_curves:
+    design = predictor.design
+    random, table = design.random_matrix, predictions.table
+    if design.subject_curves:
         raise CalmeError(
             "With s() in the random part, only the population's mean has an interval. "
             "Use level='population' and interval='confidence'."
@@ -38,11 +37,11 @@ def with_subjects(
         spread = ((z @ fit._random.cov) * z).sum(axis=1)
         return replace(predictions, variance=predictions.variance + spread)
     if table is None:
-        subject = corrected.sample.groups.codes
+        subject = design.sample.groups.codes
         effects = fit._random.effects[subject]
     else:
         subject, effects = fit._subjects_of(table, predictions.frame.sample)
-    errors = _errors(predictor, fit, corrected)
+    errors = _errors(predictor, fit)
     eta = predictions.eta + (z * effects).sum(axis=1)
     return replace(
         predictions,
@@ -52,15 +51,10 @@ def with_subjects(
     )
 
 
-def _errors(
-    predictor: LinearPredictor, fit: RandomEffectsFit, design: Design
-) -> "SubjectErrors":
+def _errors(predictor: LinearPredictor, fit: RandomEffectsFit) -> "SubjectErrors":
     """Other families are linearised at the fit, as in a Laplace approximation."""
-    x, z, groups = (
-        predictor.fitted_rows(design),
-        design.random_matrix.values,
-        design.sample.groups,
-    )
+    design, x = predictor.design, predictor.fitted_rows()
+    z, groups = design.random_matrix.values, design.sample.groups
     eta = x @ predictor.coefficients.estimate + design.offset
     eta += (z * fit._random.effects[groups.codes]).sum(axis=1)
     family = design.family

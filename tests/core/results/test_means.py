@@ -77,6 +77,14 @@ def test_probabilities_and_odds_ratios(r, first):
     assert odds["term"][0] == "alive / dead"
 
 
+def test_a_generalized_mixed_model(r, few):
+    formula = "hepato ~ fate + years + (1 | id)"
+    fit = calme.gplmm(formula, few, family="binomial", nodes=1, se="model")
+    means = fit.marginal_means("fate", scale="response")
+    for name in ("estimate", "std_error"):
+        assert means[name].tolist() == pytest.approx(r["glmm"][name], 1e-3)
+
+
 def test_rates_at_a_given_exposure(r, first):
     formula = "visits ~ fate * sex + age + offset(log(futime))"
     fit = calme.glm(formula, first, family="poisson", se="model")
@@ -112,8 +120,8 @@ def test_an_empty_cell_cancels_from_other_contrasts(r, holed):
 
 def test_a_corrected_fit_gives_undistorted_means(first):
     fit = calme.lm("albumin ~ protime + sex | age", first)
-    row = np.array([1, first.protime.mean(), 1])
-    mean = fit.marginal_means("sex").iloc[1]
+    row = np.array([1, 12, 1])
+    mean = fit.marginal_means("sex", at={"protime": 12}).iloc[1]
     assert mean["estimate"] == pytest.approx(row @ fit.params)
     assert mean["std_error"] ** 2 == pytest.approx(row @ fit.cov_params() @ row)
 
@@ -142,6 +150,32 @@ def test_a_computed_factor_is_averaged_unless_its_column_is_given(first):
         ),
     ]:
         assert ours["estimate"].tolist() == pytest.approx(theirs["estimate"].tolist())
+
+
+def test_a_hinge_follows_its_covariate(first):
+    fit = calme.lm("albumin ~ sex + age * I(age > 60)", first)
+    expected = fit.predict({"sex": ["f", "m"], "age": [first.age.mean()] * 2})
+    assert fit.marginal_means("sex")["estimate"].tolist() == pytest.approx(
+        expected.tolist()
+    )
+
+
+@pytest.mark.filterwarnings("ignore::calme.CalmeWarning")
+@pytest.mark.parametrize(
+    "term", ["poly(protime, 2)", "scale(protime)", "ns(protime, 2)"]
+)
+@pytest.mark.parametrize("model", ["lm", "glm", "lme", "gplmm"])
+def test_means_use_what_a_transform_learned_from_restored_values(
+    first, few, term, model
+):
+    is_mixed = model in ("lme", "gplmm")
+    formula = f"albumin ~ sex + {term}{' + (1 | id)' * is_mixed} | age"
+    options = {"method": "spline", "se": "sandwich"} if model[0] == "l" else {}
+    fit = getattr(calme, model)(formula, few if is_mixed else first, **options)
+    level = {"level": "population"} if is_mixed else {}
+    expected = fit.predict({"sex": ["f"], "protime": [12.0]}, adjusted=True, **level)
+    means = fit.marginal_means("sex", at={"protime": 12})
+    assert means["estimate"][0] == pytest.approx(expected[0])
 
 
 def test_many_factors_need_no_full_grid():
