@@ -5,6 +5,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.design.design import Design
 from calme._core.errors import CalmeError, ConvergenceError, DataError
+from calme._core.formula.markers import Smooth
 from calme._core.messages import Notes, count, listing
 from calme._core.numerics.scaling import whitener
 from calme._core.outcomes.glm import separating_columns
@@ -16,6 +17,10 @@ _FEW_SUBJECTS = 10
 _MOST_NODES, _MOST_IN_ALL = 201, 200_000
 #: Pearson's statistic over the rows, above which a family's variance is too small.
 _OVERDISPERSED = 1.2
+#: A variable is crowded if its middle 90% takes less than this share of its range.
+_CROWDED = 1 / 4
+#: With more degrees of freedom than this, a curve over such a variable suffers.
+_BENT = 3.0
 
 
 def check_lone_subjects(design: Design) -> None:
@@ -138,6 +143,17 @@ def review_curves(columns: CurveColumns, design: Design, notes: Notes) -> None:
             )
 
 
+def review_spacing(smooth: Smooth, values: Array, edf: float, notes: Notes) -> None:
+    share = np.ptp(np.quantile(values, [0.05, 0.95])) / np.ptp(values)
+    if share < _CROWDED and edf > _BENT:
+        name = smooth.variable.label
+        notes.warn(
+            f"Nine in ten rows lie in {share:.0%} of the range of '{name}'. {smooth.label} is "
+            "equally smooth over all of it, so it may miss sharp turns among those rows. "
+            f"Transform '{name}', as by a logarithm, or leave out its far values."
+        )
+
+
 def warn_of_extremes(overshoot: Array, design: Design, notes: Notes) -> None:
     if extreme := int((overshoot > 0).sum()):
         notes.warn(
@@ -162,19 +178,23 @@ def note_boundary(notes: Notes) -> None:
     )
 
 
-def _review_dispersion(eta: Array, design: Design, se: str, notes: Notes) -> None:
-    family, weights = design.family, design.prior_weights
+def overdispersion(eta: Array, design: Design) -> float | None:
+    """Pearson's statistic over the rows, if that clearly exceeds a fixed dispersion."""
+    family = design.family
     is_event = family.is_binary and ((design.y == 0) | (design.y == 1)).all()
     if family.has_scale or family.has_alpha or is_event:
-        return
+        return None
     precision, residual = family.working(design.y, eta)
-    terms = weights * precision * residual**2
-    if terms.mean() - 2 * terms.std() / np.sqrt(len(terms)) < _OVERDISPERSED:
+    terms = design.prior_weights * precision * residual**2
+    least = terms.mean() - 2 * terms.std() / np.sqrt(len(terms))
+    return float(terms.mean()) if least > _OVERDISPERSED else None
+
+
+def _review_dispersion(eta: Array, design: Design, se: str, notes: Notes) -> None:
+    family, ratio = design.family, overdispersion(eta, design)
+    if ratio is None:
         return
-    text = (
-        f"'{design.response.label}' varies {terms.mean():.1f} times as much as its family "
-        "allows"
-    )
+    text = f"'{design.response.label}' varies {ratio:.1f} times as much as its family allows"
     other = ", or family='negative_binomial'" if family.is_count else ""
     if se == "model":
         notes.warn(
@@ -185,5 +205,6 @@ def _review_dispersion(eta: Array, design: Design, se: str, notes: Notes) -> Non
             " family='negative_binomial' would fit better." if family.is_count else ""
         )
         notes.add(
-            f"{text}. The SEs allow for that, but the likelihood and AIC do not.{better}"
+            f"{text}. The SEs allow for that, but the subjects' variance, the intercept "
+            f"and the likelihood do not.{better}"
         )

@@ -22,6 +22,7 @@ from calme._gplmm.curves import GRID_POINTS, PenalisedCurve, equivalent_bandwidt
 from calme._gplmm.inference import Covariances, covariances
 from calme._gplmm.likelihood_results import PenalisedFit, RestoredPartiallyLinearFit
 from calme._gplmm.model import FittedModel, LikelihoodOptions, fit_model
+from calme._gplmm.random_slopes import check_left_out_slopes
 
 
 def fit_design(
@@ -29,10 +30,11 @@ def fit_design(
 ) -> PenalisedFit:
     """A design without confounders, calibrated if it has me() terms."""
     if not design.mismeasured:
-        return _ordinary(design, options, notes)
+        model = _checked_model(design, options, notes)
+        return PenalisedFit(**_fields(design, model, None, None, options, notes))
     refit = partial(_for_comparison, options, notes.quiet_copy())
     calibration = calibrate(design, notes, trajectories=True)
-    model = fit_model(calibration.design, options, notes)
+    model = _checked_model(calibration.design, options, notes)
     rescaling = rescale(
         calibration,
         model.fit.coefficients[: model.curves.first],
@@ -47,7 +49,7 @@ def restored(
     restoration: Restoration, options: LikelihoodOptions, notes: Notes
 ) -> RestoredPartiallyLinearFit:
     refit = partial(_for_comparison, options, notes.quiet_copy())
-    model = fit_model(restoration.design, options, notes)
+    model = _checked_model(restoration.design, options, notes)
     fields = _fields(restoration.observed, model, restoration, None, options, notes)
     check_restoration(restoration, fields["_coefficients"], refit, notes)
     fields |= {
@@ -57,9 +59,12 @@ def restored(
     return RestoredPartiallyLinearFit(**fields, _restoration=restoration, _refit=refit)
 
 
-def _ordinary(design: Design, options: LikelihoodOptions, notes: Notes) -> PenalisedFit:
+def _checked_model(
+    design: Design, options: LikelihoodOptions, notes: Notes
+) -> FittedModel:
     model = fit_model(design, options, notes)
-    return PenalisedFit(**_fields(design, model, None, None, options, notes))
+    check_left_out_slopes(model, options, notes)
+    return model
 
 
 def _for_comparison(
@@ -67,7 +72,9 @@ def _for_comparison(
 ) -> PenalisedFit:
     """The fit of a design as it stands, made quietly and without a bootstrap."""
     se = "sandwich" if options.se == "bootstrap" else options.se
-    fit = _ordinary(design, replace(options, se=se), notes.quiet_copy())
+    options, notes = replace(options, se=se), notes.quiet_copy()
+    model = fit_model(design, options, notes)
+    fit = PenalisedFit(**_fields(design, model, None, None, options, notes))
     return (
         replace(fit, _title=f"{fit._title}, uncalibrated")
         if design.mismeasured
@@ -138,10 +145,9 @@ def _curves(
 ) -> tuple[PenalisedCurve, ...]:
     own, curves = model.curves, []
     kinds = np.array([errors.model, errors.chosen])
-    for term, positions, readout in zip(
-        own.terms, own.positions, own.readouts, strict=True
-    ):
-        basis, edf = term.basis, 1 + float(model.fit.edf[positions[2:]].sum())
+    parts = zip(own.terms, own.positions, own.readouts, model.edf, strict=True)
+    for term, positions, readout, edf in parts:
+        basis = term.basis
         curve = PenalisedCurve(
             name=term.name,
             smooth=term.smooth,

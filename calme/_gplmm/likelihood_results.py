@@ -142,7 +142,8 @@ class RestoredPartiallyLinearFit(RestoredFit, PenalisedFit):
         self, kind: str | None = None, *, ax: Any = None, **options: Any
     ) -> "Figure":
         """Draw the ``"distortions"``, or a plot of `PartiallyLinearFit.plot`."""
-        if kind in (None, "distortions") and not options:
+        named = "distortions" if kind is None else str(kind)
+        if named == "distortions" and not options:
             return super().plot("distortions", ax=ax)
         return PenalisedFit.plot(self, kind, ax=ax, **options)
 

@@ -58,6 +58,11 @@ class FittedModel:
         return np.square(self.fit.problem.data.z @ root).sum(axis=1)
 
     @property
+    def edf(self) -> list[float]:
+        """Each curve's effective degrees of freedom: its wiggles', and 1 for its line."""
+        return [1 + float(self.fit.edf[own].sum()) for own in self.curves.penalised]
+
+    @property
     def method(self) -> str:
         if self.design.family.is_linear:
             return "REML" if self.fit.problem.data.reml else "maximum likelihood"
@@ -139,6 +144,10 @@ def fit_model(design: Design, options: LikelihoodOptions, notes: Notes) -> Fitte
             f"{smooth.label} has more detail than its basis can follow, so its intervals "
             f"may miss the truth. Give it k={min(k, 200)}, or transform "
             f"'{smooth.variable.label}' so that the curve turns evenly over its range."
+        )
+    for term, edf in zip(model.curves.terms, model.edf, strict=True):
+        checks.review_spacing(
+            term.smooth, design.values[term.smooth.variable], edf, notes
         )
     checks.review_curves(model.curves, design, notes)
     checks.review(model.fit, design.offset + model.eta, design, options.se, notes)

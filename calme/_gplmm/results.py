@@ -186,7 +186,8 @@ class PartiallyLinearFit(RandomEffectsFit, RegressionFit):
             The matplotlib axes to draw on.
         """
         default = "curve" if self._curves else "residuals"
-        kind = kind or (default if subjects is None else "subjects")
+        if kind is None:
+            kind = default if subjects is None else "subjects"
         _options.choice("kind", kind, ["curve", "subjects", *DIAGNOSTIC_PLOTS])
         if kind != "subjects":
             _options.refuse(f"to kind='{kind}'", subjects=subjects)

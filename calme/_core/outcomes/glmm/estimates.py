@@ -180,6 +180,24 @@ class GlmmFit:
             loading=loading,
         )
 
+    def random_slope_statistic(self, column: int) -> float:
+        """The z of a robust score test that subjects differ in the slope of a column of x."""
+        own, point = self.problem, self.maximum.working
+        direction = np.zeros(len(point.parameters))
+        free = own.data.unpenalised
+        x, basis = own.data.x[:, :free], own.basis[:free, :free]
+        direction[:free] = (x[:, column] - x[:, column].mean()) @ x @ basis
+        direction /= np.linalg.norm(direction)
+        scores = point.subject_scores()
+        with np.errstate(all="ignore"):
+            moved = direction @ point.moved(DIFFERENCE * direction).subject_scores()
+        slope = direction @ scores
+        terms = slope**2 + (moved - slope) / DIFFERENCE
+        others = np.vstack([slope, scores[self._beta.stop :]]).T
+        others -= others.mean(axis=0)
+        terms -= others @ np.linalg.lstsq(others, terms, rcond=None)[0]
+        return float(terms.sum() / (np.linalg.norm(terms - terms.mean()) + 1e-300))
+
     @property
     def _beta(self) -> slice:
         return self.maximum.point.likelihood.beta
