@@ -12,6 +12,7 @@ from calme._core.formula.expressions import Expression
 from calme._core.outcomes.mixed import OrdinaryMixed
 from calme._core.report.table import Table
 from calme._core.results.likelihood import Likelihood
+from calme._core.results.outcome import SURVEYED
 from calme._distortion.results import AdjustedFit
 from calme._lme.base_results import (
     DistortedMixedFit,
@@ -60,8 +61,8 @@ class MixedFit(LinearMixedFit):
     def _fitted(self) -> Array:
         return self._combine(self._rows(self._design))
 
-    def _likelihood(self) -> Likelihood:
-        return self._likelihood_of(self._model)
+    def _likelihood(self) -> Likelihood | str:
+        return SURVEYED if self._design.survey else self._likelihood_of(self._model)
 
     def _likelihood_of(self, model: OrdinaryMixed) -> Likelihood:
         def by_ml() -> Likelihood:
@@ -75,11 +76,14 @@ class MixedFit(LinearMixedFit):
         )
 
     def _facts(self) -> list[tuple[str, str]]:
-        likelihood = self._likelihood()
-        method = (
-            f"{'REML' if self._model.problem.reml else 'ML'}; log-likelihood "
-            f"{likelihood.value:.2f}, AIC {likelihood.aic:.1f}"
+        method, likelihood = (
+            "REML" if self._model.problem.reml else "ML",
+            self._likelihood(),
         )
+        if not isinstance(likelihood, str):
+            method += (
+                f"; log-likelihood {likelihood.value:.2f}, AIC {likelihood.aic:.1f}"
+            )
         return [self._random_fact(), ("Method", method), *self._sample_facts()]
 
     def _tables(self) -> list[Table]:

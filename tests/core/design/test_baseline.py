@@ -8,6 +8,8 @@ import calme
 
 FORMULA = "y ~ x + w + (x | id) | u"
 
+pytestmark = pytest.mark.filterwarnings("ignore:(The bins give|On its own)")
+
 
 @pytest.fixture(scope="module")
 def data():
