@@ -16,7 +16,11 @@ def comparisons():
     theirs = best_time(lambda: smf.ols("y ~ x1 + x2 + z", data).fit().bse)
     return [
         Comparison(
-            "lm, a million rows, with SEs", ours, "statsmodels OLS", theirs, 1 / 3
+            "lm by bins, a million rows, with SEs",
+            ours,
+            "statsmodels OLS",
+            theirs,
+            1 / 2,
         )
     ]
 

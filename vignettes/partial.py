@@ -6,6 +6,7 @@ from _page import Page, mean_with_error
 import calme
 
 FORMULA = "y ~ x1 + x2 + z | u"
+METHODS = ("bins", "local", "direct", "spline")
 TRUTH = pd.Series({"Intercept": 4.0, "x1": -1.0, "x2": 0.3, "z": 3.0})
 
 TABLE_1 = {
@@ -47,7 +48,7 @@ TABLE_2 = {
 def interval_study(seed, n):
     data = calme.simulate.partial(n, seed=seed)
     bins = min(round(2 * n**0.5), 60)
-    published = {"se": "asymptotic", "bins": bins, "min_bin": 5}
+    published = {"method": "bins", "se": "asymptotic", "bins": bins, "min_bin": 5}
     row = {"CAR z": calme.lm(FORMULA, data, **published).params["z"]}
     for name, options in {"asymptotic": published, "default": {}}.items():
         lower, upper = (
@@ -60,7 +61,7 @@ def interval_study(seed, n):
 
 def form_study(seed, distortion):
     data = calme.simulate.partial(350, seed=seed, distortion=distortion)
-    fit = calme.lm(FORMULA, data, undistorted="z")
+    fit = calme.lm(FORMULA, data, undistorted="z", method="bins")
     test = fit.distortion_test(n_boot=199, seed=seed)
     return {
         **fit.params,
@@ -73,7 +74,7 @@ def method_study(seed, n):
     data = calme.simulate.partial(n, seed=seed)
     return {
         f"{method} {term}": value
-        for method in ("bins", "local", "direct")
+        for method in METHODS
         for term, value in calme.lm(
             FORMULA, data, undistorted="z", method=method, n_boot=40
         ).params.items()
@@ -91,7 +92,7 @@ def real_data(page):
     with page.code():
         diabetes = calme.datasets.load("diabetes")
         formula = "glu ~ bp + age + C(sex) | bmi"
-        fit = calme.lm(formula, diabetes, undistorted="age")
+        fit = calme.lm(formula, diabetes, undistorted="age", method="bins")
         print(fit.summary())
         print(fit.distortion_test())
     page.figure(fit.plot(), "diabetes", "Each bin's coefficients over BMI.")
@@ -111,7 +112,7 @@ def real_data(page):
                 formula, diabetes, undistorted="age", method="division"
             ),
             "Partial CAR": fit,
-            "CAR": calme.lm(formula, diabetes),
+            "CAR": calme.lm(formula, diabetes, method="bins"),
         }
         print(calme.compare(fits))
 
@@ -129,7 +130,7 @@ def pima_table(page):
         return
     pima = pima.query("bmi < 50 and skin <= 60")
     formula, plain = "glu ~ bp + age + skin | bmi", ["age", "skin"]
-    bins = {"bins": 40, "min_bin": 5, "se": "asymptotic"}
+    bins = {"method": "bins", "bins": 40, "min_bin": 5, "se": "asymptotic"}
     partial = calme.lm(formula, pima, undistorted=plain, **bins)
     fits = {
         "Least squares": partial.unadjusted,
@@ -220,15 +221,16 @@ def other_forms(page):
 
 def methods(page):
     page.text("""
-        ## The three methods
+        ## The four methods
 
         Cells are mean ± Monte Carlo error (SD), under the paper's multiplicative
-        distortion. `direct` varies least, but in small samples it pulls slopes toward 0.
+        distortion. The paper's method is `bins`. Dividing the curves out varies less, but
+        in small samples `direct` pulls slopes toward 0.
     """)
     rows = []
     for n in (100, 1400):
         results = page.simulate(method_study, 200, n=n)
-        for method in ("bins", "local", "direct"):
+        for method in METHODS:
             columns = {k: results[f"{method} {k}"] for k in TRUTH.index}
             cells = {
                 k: f"{mean_with_error(v)} ({v.std():.3f})" for k, v in columns.items()

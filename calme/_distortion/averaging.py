@@ -57,15 +57,24 @@ class Averaging:
 
     def influence(self, bin_coefficients: Array) -> Array:
         """How each unit of the one replicate moves γ through the weights: (p, n)."""
-        labels, mass = self.bins.labels[0], self.mass[0]
+        return self.moved(self.slopes(bin_coefficients), slice(None))
+
+    def slopes(self, bin_coefficients: Array) -> Array:
+        """γ's slopes in a unit's mass, and in each of its moments, by bin: (1 + d, p, b)."""
         by_mass, by_moment = weight_slopes(
             self.column_map, self.factors, self.sizes, bin_coefficients.T
         )
-        influence = by_mass.take(labels, axis=1) * (mass / mass.sum())
-        for slopes, moment in zip(by_moment, self.moments[:, 0], strict=True):
-            share = moment / moment.sum()
-            for column in np.flatnonzero(slopes.any(axis=1)):
-                influence[column] += slopes[column].take(labels) * share
+        totals = self.moments.sum(axis=2, keepdims=True)
+        return np.concatenate([by_mass[None] / self.mass.sum(), by_moment / totals])
+
+    def moved(self, slopes: Array, units: slice) -> Array:
+        """The `influence` of some units, from the `slopes`."""
+        labels = self.bins.labels[0, units]
+        influence = slopes[0].take(labels, axis=1) * self.mass[0, units]
+        for k, column in zip(*np.nonzero(slopes[1:].any(axis=2)), strict=True):
+            influence[column] += (
+                slopes[1 + k, column].take(labels) * self.moments[k, 0, units]
+            )
         return influence
 
 

@@ -30,11 +30,19 @@ class BinRule:
             labels = np.searchsorted(self.edges[1:-1], u, side="right")
             edges = np.broadcast_to(self.edges, (len(counts), self.number + 1))
             return np.broadcast_to(labels, counts.shape), edges
-        low = np.where(counts > 0, u, np.inf).min(axis=1, keepdims=True)
-        high = np.where(counts > 0, u, -np.inf).max(axis=1, keepdims=True)
+        present = (
+            u[None]
+            if counts.all() and len(counts) == 1
+            else np.where(counts > 0, u, np.nan)
+        )
+        low, high = (
+            end.reduce(present, axis=1, keepdims=True) for end in (np.fmin, np.fmax)
+        )
         # The nudge keeps a value that lies on an edge in the same bin in any units.
-        place = (u - low) * (self.number / np.where(high > low, high - low, 1)) + 1e-9
-        labels = np.clip(place, 0, self.number - 1).astype(np.intp)
+        place = u - low
+        place *= self.number / np.where(high > low, high - low, 1)
+        place += 1e-9
+        labels = place.clip(0, self.number - 1, out=place).astype(np.intp)
         return labels, np.linspace(low[:, 0], high[:, 0], self.number + 1, axis=1)
 
 
@@ -92,7 +100,7 @@ def make_bins(
     replicate, first = np.nonzero(alive)
     last = np.append(first[1:], 0)
     return Bins(
-        (np.cumsum(alive.ravel()) - 1)[cell],
+        (np.cumsum(alive.ravel()) - 1).take(cell),
         replicate,
         edges[replicate, first],
         edges[replicate, np.where(last == 0, rule.number, last)],

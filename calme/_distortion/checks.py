@@ -16,8 +16,9 @@ from calme._distortion.averaging import BinFits
 from calme._distortion.binning import BinRule, Bins, default_bins, make_bins
 from calme._distortion.confounded import Confounded
 from calme._distortion.curves import CurveSmoother
-from calme._distortion.design import Distortion, near_zero_mean
+from calme._distortion.design import Distortion
 from calme._distortion.restored import check_curves
+from calme._distortion.terms import near_zero_mean
 
 BinsOption = int | Sequence[float] | Array | None
 
@@ -29,10 +30,14 @@ def confounded(
     design: Design, distortion: Distortion, u: Array, bins: BinsOption = None
 ) -> Confounded:
     """The arrays for the estimators, with ``u`` as the confounder's values."""
-    groups, values = design.sample.groups, np.unique(u)
+    groups = design.sample.groups
     most = (
         int(bins) if isinstance(bins, int | np.integer) else default_bins(len(groups))
     )
+    # A few rows are usually enough to show that there are many values.
+    values = np.unique(u[: 100 * most])
+    if distortion.categorical or len(values) <= most:
+        values = np.unique(u)
     few = distortion.categorical or (
         len(values) <= most and not isinstance(bins, Iterable)
     )

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from calme._core.arrays import Array
 from calme._core.numerics.groups import Groups
 from calme._distortion.column_map import ColumnMap
-from calme._distortion.column_map import product_over as product_over
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,11 +25,3 @@ class Confounded:
     z_map: ColumnMap
     response_distorted: bool
     levels: Array | None  #: the values of a confounder that has only a few
-
-    @property
-    def in_x(self) -> Array:
-        return self.x_map.powers
-
-    @property
-    def in_z(self) -> Array:
-        return self.z_map.powers

@@ -6,6 +6,7 @@ undistorted predictor that depends on U for distortion. Each is scaled to averag
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,10 +42,8 @@ class Curves:
         """The predictors' distortions φ at ``u``: (r, d, n)."""
         return kernels.interpolate(self.grid, self.predictors, u)
 
-    def restore(self, columns: Array, column_map: ColumnMap | Array, u: Array) -> Array:
+    def restore(self, columns: Array, column_map: ColumnMap, u: Array) -> Array:
         """The (n, columns) design with the distortions divided out: (r, columns, n)."""
-        if not isinstance(column_map, ColumnMap):
-            column_map = ColumnMap(column_map)
         return column_map.restore(self.phi(u), columns.T)
 
 
@@ -53,23 +52,37 @@ class CurveSmoother:
     """Smooths over n units, which are the rows or the subjects' means."""
 
     data: Confounded
-    grid: Array
-    bandwidth: Array | float
-    widening: float
+    subjects: int
+    given_bandwidth: float | None = None
 
     @classmethod
     def of(
         cls, data: Confounded, subjects: int, bandwidth: float | None = None
     ) -> "CurveSmoother":
-        if data.levels is not None:
+        return cls(data, subjects, bandwidth)
+
+    @cached_property
+    def grid(self) -> Array:
+        u, levels = self.data.u, self.data.levels
+        return np.linspace(u.min(), u.max(), _GRID_POINTS) if levels is None else levels
+
+    @cached_property
+    def bandwidth(self) -> Array | float:
+        """The kernel's SD, at each point of the grid."""
+        u, levels = self.data.u, self.data.levels
+        if levels is not None:
             # So narrow that each value of the confounder sees itself alone.
-            return cls(data, data.levels, np.diff(data.levels).min() / 100, 1.0)
-        grid = np.linspace(data.u.min(), data.u.max(), _GRID_POINTS)
-        neighbours = _NEIGHBOURS * len(data.u) // subjects
-        radius = kernels.neighbour_distance(np.sort(data.u), grid, neighbours)
-        usual = bandwidth or 1.06 * data.u.std(ddof=1) * subjects ** (-1 / 5)
-        widening = _MIXED_WIDENING if data.z.shape[1] else 1.0
-        return cls(data, grid, np.maximum(usual, radius / 2), widening)
+            return float(np.diff(levels).min() / 100)
+        neighbours = _NEIGHBOURS * len(u) // self.subjects
+        radius = kernels.neighbour_distance(np.sort(u), self.grid, neighbours)
+        usual = self.given_bandwidth or 1.06 * u.std(ddof=1) * self.subjects ** (-1 / 5)
+        return np.asarray(np.maximum(usual, radius / 2))
+
+    @property
+    def widening(self) -> float:
+        """What multiplies the bandwidth for the response."""
+        is_mixed = self.data.z.shape[1] and self.data.levels is None
+        return _MIXED_WIDENING if is_mixed else 1.0
 
     def describe(self) -> str:
         """`` (bandwidth 0.4)``; nothing when each value has a distortion of its own."""

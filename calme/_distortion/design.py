@@ -19,9 +19,13 @@ from calme._core.messages import Notes
 from calme._core.numerics.groups import Groups
 from calme._distortion.column_map import ColumnMap
 from calme._distortion.spline.options import Names
-from calme._distortion.terms import UNCENTRE as UNCENTRE
-from calme._distortion.terms import DistortedTerms, check_transforms, has_zero_mean
-from calme._distortion.terms import near_zero_mean as near_zero_mean
+from calme._distortion.terms import (
+    UNCENTRE,
+    DistortedTerms,
+    check_transforms,
+    has_zero_mean,
+    near_zero_mean,
+)
 
 #: The cure for what only spline restoration can do.
 BY_SPLINE = "method='spline' has no such limit."

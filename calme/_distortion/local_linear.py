@@ -57,7 +57,6 @@ class LocalLinearFit:
     local: LocalCoefficients
     coefficients: Array  #: (p,) the adjusted ones, each l'Ỹ for some weights l
     weights: Array  #: (p, n) l
-    shares: Array
     sampling: Array  #: (p, n) how each row moves the coefficients through the average
     leverage: Array  #: (n,) the weight of each row in its own fitted value
     singular: int  #: windows
@@ -118,7 +117,6 @@ class LocalLinear:
             LocalCoefficients(self.data.u, local),
             self._carry(factors, local)[0].mean(axis=1),
             weights,
-            self._carry(factors, np.ones((p, n)))[0] / n,
             self._sampling(factors, local),
             np.einsum("in,ijn,jn->n", x, solution.values[:, 1 + p :], x),
             int(solution.singular.sum()),

@@ -123,7 +123,7 @@ def check_transforms(terms: DistortedTerms, cure: str, notes: Notes) -> None:
     binary = set()
     for variable in terms.numeric:
         values = terms.values(variable.expression)
-        if has_zero_mean(values) and not variable.expression.is_column:
+        if not variable.expression.is_column and has_zero_mean(values):
             raise DataError(
                 f"The distorted predictor '{variable.label}' has mean zero, as after "
                 f"centring or scaling, which this method does not take. {UNCENTRE} {cure}"
@@ -149,13 +149,15 @@ def check_transforms(terms: DistortedTerms, cure: str, notes: Notes) -> None:
 
 def has_zero_mean(values: Array) -> bool:
     """Whether the mean is zero to rounding."""
-    return bool(abs(values.mean()) <= 1e-7 * values.std())
+    return bool(values.sum() ** 2 <= 1e-14 * len(values) * (values @ values))
 
 
 def near_zero_mean(values: Array, groups: Groups) -> bool:
     """Whether the mean is within three standard errors, by subject, of zero."""
-    error = np.linalg.norm(groups.sums(values - values.mean())) / len(values)
-    return bool(abs(values.mean()) < 3 * error)
+    mean = values.mean()
+    return bool(
+        abs(mean) * len(values) < 3 * np.linalg.norm(groups.sums(values - mean))
+    )
 
 
 def _check_random_part(terms: DistortedTerms, cure: str, notes: Notes) -> None:

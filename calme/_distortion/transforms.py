@@ -64,7 +64,10 @@ def find_transforms(
             break
         unsolved += dict.fromkeys(culprits)
     own = [e for e in numeric if e in unsolved]
-    variables = {column_expression(n): column_values(design.frame, n) for n in names}
+    variables = {
+        e: inputs[e] if e in inputs else column_values(design.frame, name)
+        for name, e in zip(names, map(column_expression, names), strict=True)
+    }
     return Transforms(
         variables={**variables, **{e: inputs[e] for e in own}},
         maps=[

@@ -41,10 +41,14 @@ class BinnedLinear:
         p = len(columns) - 1
 
         def statistics(total: Callable[[Array], Array]) -> Array:
-            sums = [total(counts > 0)]
+            sums, (weighted, product) = (
+                [total(counts > 0)],
+                np.empty((2, *counts.shape)),
+            )
             for i, left in enumerate(columns):
-                weighted = counts * left
-                sums += [total(weighted * right) for right in columns[: i + 1]]
+                np.multiply(counts, left, out=weighted)
+                for right in columns[: i + 1]:
+                    sums.append(total(np.multiply(weighted, right, out=product)))
             return np.array(sums)
 
         def can_fit(sums: Array) -> Array:

@@ -25,9 +25,9 @@ from calme._distortion.binning import BinRule
 from calme._distortion.curves import Curves, CurveSmoother
 from calme._distortion.design import Distortion
 from calme._distortion.local_linear import LocalLinear, LocalLinearFit, bandwidth_by_gcv
+from calme._lm import inference
 from calme._lm.bins import BinnedLinear
 from calme._lm.checks import check_bin_widths
-from calme._lm.inference import RowInfluences
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -108,14 +108,13 @@ def _by_bins(setting: LinearSetting) -> Estimate:
         fits, rule, binned.data, design, setting.distortion, setting.notes
     )
 
-    rows = RowInfluences.of(binned.problem, fits)
-    sandwich = rows.sandwich()
+    sandwich, moves = inference.sandwich_and_deletions(binned.problem, fits)
     check_bin_widths(binned, fits, sandwich, design, setting.notes)
 
     def asymptotic() -> Array:
         if not design.fixed.terms.intercept:
             raise CalmeError("se='asymptotic' needs an intercept. Use se='sandwich'.")
-        return rows.asymptotic(fits)
+        return inference.asymptotic(binned.problem, fits)
 
     return Estimate(
         description="least squares within bins, averaged",
@@ -128,7 +127,7 @@ def _by_bins(setting: LinearSetting) -> Estimate:
             "sandwich": lambda: sandwich,
             "model": asymptotic,
         },
-        moves=rows.deletions(),
+        moves=moves,
         function=fits.at,
         fits=fits,
     )

@@ -70,7 +70,7 @@ class LinearFit(OutcomeFit):
 
     def _likelihood(self) -> Likelihood | str:
         design = self._design
-        if design.survey.weights is not None:
+        if design.survey:
             return SURVEYED
         residuals, size = design.y - self._fitted(), len(self._coefficients.names)
         return Likelihood.of_least_squares(residuals, design.prior_weights, size)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import calme
-from calme._lm.inference import RowInfluences
+from calme._lm.inference import row_influences
 
 #: Each of three batches holds the same true values, so that bins restore them exactly.
 PHI = {"x": [0.5, 0.9, 1.6], "v": [1.3, 0.6, 1.1], "y": [0.7, 1.4, 0.9]}
@@ -117,7 +117,7 @@ def test_a_rows_influence_is_the_derivative_in_its_weight(observed, terms):
     data = observed.sample(150, random_state=0)
     fit = calme.lm(f"y ~ {terms} | u", data, method="bins")
     adjustment = fit._adjustment
-    rows = RowInfluences.of(adjustment.binned.problem, adjustment.fits)
+    (rows,) = row_influences(adjustment.binned.problem, adjustment.fits)
     steps = 1e-5 * np.eye(150)[::15]
     up, down = (
         adjustment.binned.replicate(adjustment.rule, 1 + s) for s in (steps, -steps)

@@ -11,6 +11,8 @@ import numpy as np
 
 from calme._core.arrays import Array
 
+_MANY = 50_000
+
 
 def order_rows(columns: Iterable[Array], rows: int) -> tuple[Array, Array]:
     """The order that sorts rows by the columns in turn, and each row's dense rank."""
@@ -35,11 +37,30 @@ def order_subjects(rank: Array, codes: Array) -> tuple[Array, Array]:
 
 
 def _sort(values: Array) -> tuple[Array, Array]:
-    order = np.argsort(values)
-    ordered = values[order]
+    order = np.argsort(values) if len(values) < _MANY else _argsort_many(values)
+    ordered = values.take(order)
     rank = np.empty(len(values), dtype=np.int64)
     rank[order] = np.concatenate([[0], np.cumsum(ordered[1:] != ordered[:-1])])
     return order, rank
+
+
+def _argsort_many(values: Array) -> Array:
+    """NumPy sorts integers far faster than it finds an order.
+
+    So sort keys that hold a value's leading bits and then its position. What those bits
+    leave in doubt is nearly in order, and quick to finish.
+    """
+    keys = values.astype(np.float64).view(np.int64)
+    keys ^= (keys >> 63) & np.iinfo(np.int64).max  # negative floats count backwards
+    position = (1 << len(values).bit_length()) - 1
+    keys &= ~position
+    keys |= np.arange(len(values))
+    keys.sort()
+    keys &= position
+    ordered = values.take(keys)
+    if (ordered[1:] >= ordered[:-1]).all():
+        return keys
+    return keys.take(np.argsort(ordered, kind="stable"))
 
 
 def _scramble(rank: Array) -> Array:

@@ -8,6 +8,8 @@ from scipy import linalg
 from calme._core.arrays import Array
 
 _BLOCK = 4096
+#: The least eigenvalue of the columns' cosines at which twelve digits are left.
+_WELL_CONDITIONED = 1e-3
 
 
 def triangular_factor(columns: Array) -> Array:
@@ -15,9 +17,23 @@ def triangular_factor(columns: Array) -> Array:
     rows, k = columns.shape
     if rows <= max(_BLOCK, 4 * k):
         return np.asarray(np.linalg.qr(columns, mode="r"))
+    if (factor := _by_cholesky(columns)) is not None:
+        return factor
     step = max(_BLOCK, 4 * k)
     blocks = [triangular_factor(columns[i : i + step]) for i in range(0, rows, step)]
     return triangular_factor(np.vstack(blocks))
+
+
+def _by_cholesky(columns: Array) -> Array | None:
+    """The same R at a tenth of the cost, if squaring the columns loses few digits."""
+    gram = columns.T @ columns
+    lengths = np.sqrt(np.diag(gram))
+    if not (lengths.size and np.isfinite(gram).all() and lengths.min() > 0):
+        return None
+    unit = gram / np.outer(lengths, lengths)
+    if np.linalg.eigvalsh(unit)[0] < _WELL_CONDITIONED:
+        return None
+    return np.asarray(np.linalg.cholesky(unit).T * lengths)
 
 
 def whitener(columns: Array) -> Array:
