@@ -41,7 +41,9 @@ TABLE_2 = {
 def study(seed, term, random=RANDOM, family="binomial", **design):
     """Fit one simulated data set, and score the fit against the truth."""
     data = calme.simulate.partially_linear(family=family, seed=seed, **design)
-    fit = calme.gplmm(f"y ~ {term} + s(z)", data, random=random, family=family)
+    fit = calme.gplmm(
+        f"y ~ {term} + s(z)", data, random=random, family=family, method="pql"
+    )
     low, high = fit.conf_int().loc["x"]
     curve, truth = fit.curves(data["z"]), data["curve_latent"]
     at_zero = data.assign(x=0.0)
@@ -79,7 +81,8 @@ def liver_disease(page):
         chance drifts with time, differently in each patient, and a single bilirubin
         reading is a noisy measure of the patient's level. Liang (2009)
         asks the same of viral suppression and CD4 counts.
-        [The manual](../docs/gplmm.md) describes the model.
+        [The manual](../docs/gplmm.md) describes the model. This page asks for the paper's
+        estimator, `method="pql"`, by name; the default is the likelihood.
 
         ## An enlarged liver and bilirubin
     """)
@@ -90,6 +93,7 @@ def liver_disease(page):
             pbc,
             random="~ s(years) | id",
             family="binomial",
+            method="pql",
         )
         print(fit.summary())
     slope, naive = fit.params["logbili"], fit.unadjusted.params["logbili"]
@@ -107,7 +111,32 @@ def liver_disease(page):
         "subjects",
         "The four patients with most visits, as in the paper's Figure 3.",
     )
+    by_likelihood(page, pbc, fit)
     return pbc
+
+
+def by_likelihood(page, pbc, fit):
+    page.text("""
+        ## The same model by likelihood
+
+        The summary warns that the patients differ too widely for PQL. The default method
+        integrates over their effects in place of linearising the model.
+    """)
+    with page.code():
+        default = calme.gplmm(
+            "hepato ~ me(logbili) + s(years)",
+            pbc,
+            random="~ s(years) | id",
+            family="binomial",
+        )
+        print(calme.compare({"PQL": fit, "Likelihood": default}))
+    page.text(f"""
+        Doubling bilirubin now multiplies the odds by {2 ** default.params.iloc[0]:.2f}, and
+        the patients' curves have an SD of {default.cov_re.iloc[-1, -1] ** 0.5:.1f} where PQL
+        found {fit.cov_re.iloc[-1, -1] ** 0.5:.1f}. **This is the estimate to report.** In
+        [simulations of such short series](../docs/validation.md), the likelihood recovers
+        the slope and PQL falls well short of it.
+    """)
 
 
 def four_scenarios(page, pbc):
@@ -124,12 +153,14 @@ def four_scenarios(page, pbc):
             pbc,
             random="~ 0 + logbili + years | id",
             family="binomial",
+            method="pql",
         )
         smooth = calme.gplmm(
             "hepato ~ me(logbili) + s(years)",
             pbc,
             random="~ logbili + s(years) || id",
             family="binomial",
+            method="pql",
         )
     fits = [parametric.unadjusted, parametric, smooth.unadjusted, smooth]
     page.table(
@@ -161,6 +192,7 @@ def four_scenarios(page, pbc):
                 trial,
                 random="~ s(log(1 + day)) | id",
                 family="binomial",
+                method="pql",
             )
             print(calme.compare({"(iii)": fit.unadjusted, "(iv)": fit}))
 
@@ -284,7 +316,8 @@ def subject_curves(page, runs=100):
         Subject curves cut the error in every family. The poisson slope is too
         steep, by about half its SD. The binomial row shows the known weakness of PQL: with
         binary responses and large subject effects, the slope is pulled toward 0 and the
-        intervals cover too seldom.
+        intervals cover too seldom. PQL warns in both cases, and the default likelihood has
+        neither bias in [the same designs](../docs/validation.md).
 
         In design B, where x is itself a smooth curve, a subject's slope is hard to
         tell from its curve, and the slope's variance is overstated, most when the two may

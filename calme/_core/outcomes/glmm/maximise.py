@@ -55,7 +55,7 @@ class LadderAscent:
         *,
         reml: bool,
     ) -> None:
-        self.own, self.smooths, self.reml = likelihood, smooths, reml
+        self.likelihood, self.smooths, self.reml = likelihood, smooths, reml
         self.rules, self.tolerance = list(ladder.rules), ladder.tolerance
         self.slack = np.sqrt(max(len(likelihood.groups) / _MANY_SUBJECTS, 1))
         self.point = likelihood.at(start, self.rules[0])
@@ -69,9 +69,8 @@ class LadderAscent:
 
     def run(self) -> Maximum:
         for passes in range(_MOST_PASSES):
-            if self._has_moved(
-                self.taken_at, _STALE_FULL if self.is_full else _STALE_WORKING
-            ):
+            stale = _STALE_FULL if self.is_full else _STALE_WORKING
+            if self._has_moved(self.taken_at, stale):
                 self._update_information()
             if not np.isfinite(self.information.sum() + self.point.loglik):
                 break
@@ -89,15 +88,12 @@ class LadderAscent:
                     return maximum
                 continue
             is_stuck = not self._advance(step)
-            if (
-                self._distance() > distance / 2
-            ):  # the information foresaw the step badly
-                self.taken_at = None
+            if self._distance() > distance / 2:
+                self.taken_at = None  # the information foresaw the step badly
             if is_stuck and self.is_full:
                 return self._maximum(self.point, converged=distance < _CLOSE)
-            if not self.is_full and (
-                is_stuck or distance < _CLOSE * self.slack or passes >= _SLOW
-            ):
+            is_close = distance < _CLOSE * self.slack
+            if not self.is_full and (is_stuck or is_close or passes >= _SLOW):
                 self.is_full, self.taken_at = True, None
         return self._maximum(self.point, converged=False)
 
@@ -108,6 +104,7 @@ class LadderAscent:
         return not np.abs(moves).max() < limit * self.slack
 
     def _is_due_a_check(self) -> bool:
+        """Whether to take the finer rule now. A correction that is stale is dropped."""
         if len(self.rules) == 1 or not self._has_moved(self.checked_at, _STALE_CHECK):
             return False
         self.correction[:], self.checked_at = 0, None
@@ -122,7 +119,7 @@ class LadderAscent:
     def _unpenalised(self, point: LikelihoodPoint) -> tuple[float, Array]:
         if not self.reml:
             return point.loglik, point.score
-        value, gradient = point.restriction(self.penalty[self.own.beta])
+        value, gradient = point.restriction(self.penalty[self.likelihood.beta])
         return point.loglik + value, point.score + gradient
 
     def _distance(self) -> float:
@@ -133,16 +130,11 @@ class LadderAscent:
 
     def _update_information(self) -> None:
         """Difference the score, along θ and φ alone until the maximum is close."""
-        point, p = self.point, self.own.beta.stop
-        first = 0 if self.is_full and not self.own.family.is_linear else p
-        score, steps = (
-            self._unpenalised(point)[1],
-            np.eye(len(point.parameters))[first:],
-        )
-        moved = np.array(
-            [self._unpenalised(point.moved(DIFFERENCE * h))[1] for h in steps]
-        )
-        rows = (score - moved) / DIFFERENCE
+        point, p = self.point, self.likelihood.beta.stop
+        first = 0 if self.is_full and not self.likelihood.family.is_linear else p
+        steps = DIFFERENCE * np.eye(len(point.parameters))[first:]
+        moved = np.array([self._unpenalised(point.moved(h))[1] for h in steps])
+        rows = (self._unpenalised(point)[1] - moved) / DIFFERENCE
         information = np.empty_like(self.information)
         if first:
             information[:p, :p] = point.working_information
@@ -152,7 +144,7 @@ class LadderAscent:
         self.taken_at = point.parameters
 
     def _update_penalty(self) -> None:
-        beta, point = self.own.beta, self.point
+        beta, point = self.likelihood.beta, self.point
         information = self.information[beta, beta]
         b = information @ point.parameters[beta] + (point.score + self.correction)[beta]
         self.penalty[beta] = choose_penalty(
@@ -162,7 +154,7 @@ class LadderAscent:
     def _finer(self) -> LikelihoodPoint:
         if len(self.rules) == 1:
             return self.point
-        return self.own.at(self.point.parameters, self.rules[1], self.point)
+        return self.likelihood.at(self.point.parameters, self.rules[1], self.point)
 
     def _climbs(self, finer: LikelihoodPoint) -> bool:
         """Move to the ``finer`` rule, or else correct the working score by it."""
@@ -178,7 +170,7 @@ class LadderAscent:
 
     def _advance(self, step: Array) -> bool:
         """Take as much of ``step`` as raises the criterion; False if none does."""
-        rest = slice(self.own.beta.stop, None)
+        rest = slice(self.likelihood.beta.stop, None)
         room = _LONGEST_MOVE * np.maximum(np.abs(self.point.parameters[rest]), 1)
         value = self._criterion(self.point)[0]
         for failures in range(_MOST_HALVINGS):
