@@ -39,7 +39,7 @@ class BinRule:
             end.reduce(present, axis=1, keepdims=True) for end in (np.fmin, np.fmax)
         )
         # The nudge keeps a value that lies on an edge in the same bin in any units.
-        place = u - low
+        place = np.subtract(u, low, dtype=np.float64)
         place *= self.number / np.where(high > low, high - low, 1)
         place += 1e-9
         labels = place.clip(0, self.number - 1, out=place).astype(np.intp)

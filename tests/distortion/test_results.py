@@ -76,6 +76,7 @@ def test_the_test_usually_names_the_form(model, form):
     assert list(right[0]) == ["statistic", "p_value"]
 
 
+@pytest.mark.filterwarnings("ignore:The bins are too wide")
 def test_the_test_holds_its_level_with_unequal_variances():
     p_values = []
     for seed in range(80):

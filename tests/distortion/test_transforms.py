@@ -87,6 +87,7 @@ def test_the_other_methods_do_too(latent, observed, terms, options):
         ("round(x)", "round"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The bins are too wide")
 def test_what_bins_cannot_undo_names_the_spline(observed, terms, culprit):
     with pytest.warns(calme.CalmeWarning, match=f"undo.*'{culprit}.*method='spline'"):
         calme.lm(f"y ~ {terms} | u", observed, method="bins")

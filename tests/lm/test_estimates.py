@@ -65,6 +65,7 @@ class TestWithoutAConfounder:
             calme.lm("glu ~ bp", diabetes.assign(glu=2 * diabetes["bp"] + 1))
 
 
+@pytest.mark.filterwarnings("ignore:The bins are too wide")
 def test_estimates_and_ses_follow_from_least_squares_in_each_bin(data):
     """The formulas for g and ω, written out with statsmodels' fits."""
     beta, omega, residual, leverage = (
@@ -111,6 +112,7 @@ def test_treating_z_as_distorted_gives_the_original_estimators_bias():
     assert fit.params["z"] == pytest.approx(4.15, abs=0.06)
 
 
+@pytest.mark.filterwarnings("ignore:The bins are too wide")
 def test_default_intervals_cover():
     covered = []
     for seed in range(200):
@@ -182,6 +184,7 @@ def test_predictions_and_invariance(data, method):
 
 
 @pytest.mark.parametrize("labels", [[10, 20, 35, 40], list("dcba")])
+@pytest.mark.filterwarnings("ignore:The bins are too wide")
 def test_a_few_valued_confounder_has_one_bin_per_value(data, labels):
     batch = np.array(labels)[np.floor(data["u"]).astype(int) - 2]
     fit = fit_paper(data.assign(u=batch))
@@ -198,18 +201,20 @@ class TestAwkwardData:
         with pytest.raises(calme.DataError, match="Level 'tiny'.*3 rows"):
             fit_paper(data.assign(u=batch))
 
-    def test_a_rare_factor_level_points_to_the_direct_method(self, data):
+    @pytest.mark.filterwarnings("ignore:The bins are too wide")
+    def test_a_rare_factor_level_points_to_the_spline(self, data):
         formula = "y ~ x1 + x2 + z + g | u"
         rare = data.assign(g=np.where(data.index < 5, "rare", "usual"))
         with pytest.warns(
-            calme.CalmeWarning, match="'rare' of 'g', with 5 rows.*direct"
+            calme.CalmeWarning, match="'rare' of 'g', with 5 rows.*spline"
         ):
             fit = calme.lm(formula, rare, undistorted="z")
         assert np.isfinite(fit.bse).all()
         lone = data.assign(g=np.where(data.index < 1, "rare", "usual"))
-        with pytest.raises(calme.DataError, match="only one is left.*direct"):
+        with pytest.raises(calme.DataError, match="only one is left.*spline"):
             calme.lm(formula, lone, undistorted="z")
 
+    @pytest.mark.filterwarnings("ignore:The bins are too wide")
     def test_outliers_in_the_confounder(self, data):
         with pytest.raises(calme.DataError, match="outliers"):
             fit_paper(data.assign(u=data["u"].mask(data.index == 0, 1000)))
