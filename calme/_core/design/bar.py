@@ -45,8 +45,10 @@ def warn_if_subjects(formula: Formula, confounder: Expression, frame: Frame) -> 
 
 def _rows_per_label(values: pd.Series) -> pd.Series | None:
     """How often each value occurs, if they are labels or whole numbers that repeat."""
-    if values.dtype != "category" and (values.to_numpy(np.float64) % 1 != 0).any():
-        return None
+    if values.dtype != "category":
+        numbers = values.to_numpy(np.float64)
+        if any((part != np.floor(part)).any() for part in (numbers[:100], numbers)):
+            return None
     rows = values.value_counts(sort=False).loc[lambda counts: counts > 0]
     return rows if rows.mean() >= 1.5 else None
 

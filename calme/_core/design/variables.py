@@ -182,9 +182,9 @@ def _series(values: Any, label: str, frame: Frame) -> pd.Series:
 
 
 def _finite(column: pd.Series, label: str, frame: Frame) -> Array:
-    values = column.to_numpy(dtype=np.float64, na_value=np.nan)[frame.sample.order]
-    bad = np.flatnonzero(~np.isfinite(values))
-    if len(bad):
+    values = column.to_numpy(dtype=np.float64, na_value=np.nan).take(frame.sample.order)
+    if not np.isfinite(values).all():
+        bad = np.flatnonzero(~np.isfinite(values))
         first = int(bad[np.argmin(frame.sample.order[bad])])
         what = "undefined" if np.isnan(values[first]) else "infinite"
         others = f" and {len(bad) - 1:,} more" if len(bad) > 1 else ""

@@ -9,12 +9,11 @@ from typing import TypeAlias
 from calme._core.errors import FormulaError
 from calme._core.formula.expressions import Expression
 from calme._core.formula.limits import MAX_COLUMNS, MAX_PRODUCTS
+from calme._core.formula.tokens import POWERS
 
 Product: TypeAlias = tuple[Expression, ...]
 #: An operator, a bracket or a number; or the variables that a name or a dot stands for.
 Word: TypeAlias = str | list[Expression]
-
-POWERS = ("**", "^")
 
 
 class Algebra:

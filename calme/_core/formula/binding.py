@@ -20,7 +20,7 @@ from calme._core.formula.functions import (
     MARKERS,
 )
 from calme._core.formula.operators import vectorise
-from calme._core.formula.r_syntax import in_python_order
+from calme._core.formula.r_syntax import RANGE, in_python_order
 from calme._core.formula.tokens import Token
 from calme._core.messages import suggestion
 
@@ -44,6 +44,7 @@ _FLAGS = frozenset(
         "labels",
     }
 )
+_NEVER_HIDDEN = frozenset({"C", "factor", "as.factor", "relevel", "I"})
 _ALIAS = re.compile(r"_calme\d+_")
 
 
@@ -125,11 +126,13 @@ class _Binding:
                 f"'{self.text}': {word}() must be a term of its own, outside other "
                 "calls, in a model that takes it."
             )
+        if word == RANGE:
+            return self._builtin("seq")
         own = self.scope.caller.get(root)
         if twin := borrowing.builtin_twin(own, attributes):
             borrowing.take(self.scope.caller, root)
             return self._builtin(twin, shown=word)
-        if borrowing.takes_columns(own) and word not in ("C", "factor", "relevel", "I"):
+        if self._is_callers(word):
             return self._borrow(root) + dot + attributes
         if word in BUILTINS:
             return self._builtin(word)
@@ -144,6 +147,11 @@ class _Binding:
             f"{suggestion(word, FUNCTIONS)} Define it before the fit, or put an "
             "operator between the name and the bracket."
         )
+
+    def _is_callers(self, function: str) -> bool:
+        """Whether a call is to the caller's own function, which hides calme's."""
+        own = self.scope.caller.get(function.partition(".")[0])
+        return borrowing.takes_columns(own) and function not in _NEVER_HIDDEN
 
     def _value(self, word: str, k: int) -> str:
         """A name that is no column as spelled: a constant, or a column after all."""
@@ -176,21 +184,17 @@ class _Binding:
         return self._column(self.scope.column(word), k)
 
     def _may_borrow(self, value: Any, k: int) -> bool:
-        """A vector from outside the table could not follow its dropped rows."""
+        """Not where a column belongs: outside vectors could not follow dropped rows."""
         if value is None or isinstance(value, Number | str | np.bool_):
             return value is not None
         before, call = self._near(k - 1), self._call_around(k)
-        if borrowing.is_vector(value):
-            is_element = self._near(k + 1) == "[" and isinstance(value, list | tuple)
-            is_setting = before == "," and call in LIST_TAKERS
-            return is_element or is_setting or before in ("=", "%in%", "in")
-        if self._near(k + 1) == "[" or before in ("=", "%in%", "in"):
+        if before in ("=", "%in%", "in") or (before == "," and call in LIST_TAKERS):
             return True
-        # Such as contrasts for C(), or a dict for a method or the caller's function.
-        is_method = "." in call and call not in FUNCTIONS
-        return (before == "," and (call == "C" or call not in FUNCTIONS)) or (
-            is_method and not call.startswith("np.")
-        )
+        if self._near(k + 1) == "[":
+            return isinstance(value, list | tuple | dict)
+        # Such as a dict for a method, or for the caller's function.
+        is_for_other_code = call not in FUNCTIONS and (before == "," or "." in call)
+        return is_for_other_code and not borrowing.is_vector(value)
 
     def _alias(self, shown: str) -> str:
         alias = f"_calme{len(self.shown)}_"
@@ -200,17 +204,17 @@ class _Binding:
     def _column(self, name: str, k: int) -> str:
         plain = re.fullmatch(r"[^\W\d][\w.]*", name)
         alias = self._alias(name if plain else f"`{name}`")
-        is_argument = self._near(k - 1) in ("(", ",") and self._near(k + 1) in (
-            ",",
-            ")",
-        )
-        call = self._call_around(k)
-        is_factor = is_argument and (
-            call == "interaction"
-            or (call in FACTOR_MAKERS and self._near(k - 1) == "(")
-        )
-        self.columns[alias] = Column(name, is_factor or self._meets_label(k))
+        is_factor = self._is_made_a_factor(k) or self._meets_label(k)
+        self.columns[alias] = Column(name, is_factor)
         return alias
+
+    def _is_made_a_factor(self, k: int) -> bool:
+        call, before = self._call_around(k), self._near(k - 1)
+        if self._is_callers(call) or self._near(k + 1) not in (",", ")"):
+            return False
+        if call == "interaction":
+            return before in ("(", ",")
+        return call in FACTOR_MAKERS and before == "("
 
     def _meets_label(self, k: int) -> bool:
         """Whether the name at ``k`` is compared with text, or an id too long for a float."""

@@ -20,12 +20,22 @@ def is_among(values: Any, choices: Any, *, _context: Context) -> Any:
     is_list = np.iterable(choices) and not isinstance(choices, str)
     choices = list(choices) if is_list else [choices]
     if not is_labels(values):
-        return np.isin(values, choices)
+        return np.isin(values, [_as_typed(choice, values) for choice in choices])
     labels = labels_of(values)
     levels = [_text(level) for level in labels.cat.categories]
     wanted = list(map(_text, choices))
     _context.learn("checked", lambda: _note_absent(wanted, levels, _context))
     return np.isin(levels, wanted)[labels.cat.codes.to_numpy()]
+
+
+def _as_typed(choice: Any, values: Any) -> Any:
+    """The caller's "01" is the number 1 in a column that was read as numbers."""
+    if not (isinstance(choice, str) and np.asarray(values).dtype.kind in "iuf"):
+        return choice
+    try:
+        return float(choice)
+    except ValueError:
+        raise Misuse(f"it compares numbers with the text '{choice}'.") from None
 
 
 def _text(level: Any) -> str:

@@ -2,11 +2,12 @@
 
 import keyword
 
-from calme._core.formula.tokens import Token, tokenize
+from calme._core.formula.tokens import POWERS, Token, tokenize
 
 #: R binds these more tightly than ``*`` and ``+``, and less than ``^`` and a sign.
 _SPECIAL = ("%%", "%/%", "%in%")
-_POWERS = ("^", "**")
+#: calme's ``seq``, under a name that no function of the caller's has.
+RANGE = "_calme_range"
 
 
 def in_python_order(tokens: list[Token]) -> list[Token]:
@@ -37,7 +38,7 @@ def _reach(tokens: list[Token], at: int, step: int) -> int:
     while 0 <= k < len(tokens) and tokens[k].depth >= depth:
         token = tokens[k]
         splits = token.kind == "operator" or keyword.iskeyword(token.text)
-        binds = token.text in (*_POWERS, "True", "False") or _is_sign(tokens, k)
+        binds = token.text in (*POWERS, "True", "False") or _is_sign(tokens, k)
         if token.depth == depth and splits and not binds:
             break
         k += step
@@ -55,6 +56,6 @@ def _spell_ranges(tokens: list[Token]) -> list[Token]:
         if around[-1:] == ["("]:
             first = k - 1 - (k > 1 and _is_sign(tokens, k - 2))
             words = [token.text for token in tokens]
-            call = ["seq", "(", *words[first:k], ",", *words[k + 1 : last + 1], ")"]
+            call = [RANGE, "(", *words[first:k], ",", *words[k + 1 : last + 1], ")"]
             return _spell_ranges(_tokens([*words[:first], *call, *words[last + 1 :]]))
     return tokens

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from calme._core.errors import FormulaError
-from calme._core.formula.algebra import POWERS, Algebra, Word
+from calme._core.formula.algebra import Algebra, Word
 from calme._core.formula.expressions import Expression
 from calme._core.formula.scope import Scope, column_expression
-from calme._core.formula.tokens import Token, operand_end, tokenize
+from calme._core.formula.tokens import POWERS, Token, operand_end, tokenize
 from calme._core.messages import Notes
 
 _OPERATORS = frozenset({"+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")"})

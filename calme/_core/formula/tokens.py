@@ -22,6 +22,7 @@ _TOKEN = re.compile(
       | (?P<other>\S)""",
     re.VERBOSE,
 )
+POWERS = ("**", "^")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 

@@ -106,6 +106,11 @@ def test_subjects_after_a_bare_bar_are_warned_of(data, formula, cure):
     assert f"'{cure}'" in text
 
 
+def test_a_mixed_model_with_a_bare_bar_shows_the_brackets(data):
+    with pytest.raises(calme.FormulaError, match=r"'y ~ x \+ \(1 \| id\)'"):
+        calme.lme("y ~ x | id", data)
+
+
 @pytest.mark.parametrize(
     ("name", "formula"),
     [

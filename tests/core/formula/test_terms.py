@@ -112,7 +112,7 @@ def test_a_factor_serves_in_both_parts_and_each_keeps_its_intercept(data):
 
 def test_a_dot_leaves_out_the_confounder_and_the_subjects(data):
     data = data[["y", "x", "z", "id"]]
-    fit = calme.fit("y ~ . | z", data, random="~ 1 | id", method="direct", n_boot=5)
+    fit = calme.fit("y ~ . | z", data, random="~ 1 | id", se="sandwich")
     assert list(fit.params.index) == ["Intercept", "x"]
 
 
