@@ -49,7 +49,10 @@ class CellColumn:
     def evidence(self) -> Evidence:
         votes: Counter[str] = Counter()
         doubtful, has_whole = [], False
+        has_commas = re.search("[,，]", "".join(self._numerals.values()))
         for k, cell in self._numerals.items():
+            if votes and not has_commas:
+                return Evidence("".join(votes))
             if not re.search("[.,．，]", cell):
                 has_whole = has_whole or bool(numerals.plain(cell, "."))
             elif len(marks := numerals.marks_of(cell)) == 1:

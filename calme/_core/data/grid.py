@@ -1,8 +1,8 @@
 """The cells of a text file or a worksheet, before anything is known of the table."""
 
 import unicodedata
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,10 @@ from calme._core.data.decimal_marks import Evidence
 from calme._core.data.read_options import Reading
 
 Row = Sequence[Any]
+Item = TypeVar("Item")
 
 
-class Column(Protocol):
+class FileColumn(Protocol):
     """A column whose decimal mark is still open."""
 
     def evidence(self) -> Evidence: ...
@@ -34,7 +35,7 @@ class Grid(Protocol):
 
     def columns(
         self, fields: list[int], kept: np.ndarray, reading: Reading
-    ) -> Sequence[Column]:
+    ) -> Sequence[FileColumn]:
         """These fields of the ``kept`` rows."""
 
 
@@ -61,12 +62,22 @@ class ListedGrid:
 
     def columns(
         self, fields: list[int], kept: np.ndarray, reading: Reading
-    ) -> Sequence[Column]:
+    ) -> Sequence[FileColumn]:
         rows = [self._rows[k] for k in kept.tolist()]
         return [
             CellColumn.of([row[j] if j < len(row) else "" for row in rows], reading)
-            for j in fields
+            for j in with_progress(fields, "column")
         ]
+
+
+def with_progress(items: Iterable[Item], unit: str) -> Iterable[Item]:
+    """A terminal shows a bar, once the loop has taken a few seconds."""
+    from tqdm.auto import tqdm
+
+    bar: Iterable[Item] = tqdm(
+        items, "Reading", unit=unit, leave=False, disable=None, delay=3
+    )
+    return bar
 
 
 def select(by_row: np.ndarray, kept: np.ndarray) -> np.ndarray:

@@ -8,12 +8,12 @@ import pandas as pd
 
 from calme._core.data.cells import CellColumn
 from calme._core.data.decimal_marks import Evidence
-from calme._core.data.grid import Column
+from calme._core.data.grid import FileColumn
 from calme._core.data.layout import COMMA, END_ZERO, PLACES, POINT
 from calme._core.data.read_options import Reading
 
 
-def text_column(column: pd.Series, is_odd: bool, reading: Reading) -> Column:
+def text_column(column: pd.Series, is_odd: bool, reading: Reading) -> FileColumn:
     """Names are taken as they are, as ids may have very many distinct cells."""
     cells = column.dropna() if column.hasnans else column
     if len(cells) and (_are_codes(cells, reading) if is_odd else _are_words(cells)):
@@ -78,7 +78,7 @@ class NumberColumn:
     spellings: np.ndarray
     mark: str
     reading: Reading
-    read_again: Callable[[], dict[int, Column]]
+    read_again: Callable[[], dict[int, FileColumn]]
 
     def evidence(self) -> Evidence:
         has_mark = (self.spellings & (POINT | COMMA)) > 0

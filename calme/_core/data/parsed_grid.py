@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from calme._core.data.cells import CellColumn
-from calme._core.data.grid import Column, Row, filled, select
+from calme._core.data.grid import FileColumn, Row, filled, select
 from calme._core.data.layout import COMMA, ODD, POINT, Layout
 from calme._core.data.numerals import looks_like_number
 from calme._core.data.parsed_columns import (
@@ -58,14 +58,14 @@ class ParsedGrid:
 
     def columns(
         self, fields: list[int], kept: np.ndarray, reading: Reading
-    ) -> Sequence[Column]:
+    ) -> Sequence[FileColumn]:
         spellings = self._spellings_of(fields, kept)
         bits = {j: int(np.bitwise_or.reduce(spellings[j])) for j in fields}
         mark = reading.decimal or self._likely_mark(kept)
         refused = ODD | (COMMA if mark == "." else POINT)
         as_text = {j for j in fields if bits[j] & refused}
         parsed = self._parse(fields, kept, reading, as_text, mark)
-        columns: dict[int, Column] = {}
+        columns: dict[int, FileColumn] = {}
         for j in fields:
             values = parsed.pop(j)
             if j in as_text or types.infer_dtype(values) == "string":
@@ -94,7 +94,7 @@ class ParsedGrid:
 
     def _as_cells(
         self, fields: list[int], kept: np.ndarray, reading: Reading
-    ) -> dict[int, Column]:
+    ) -> dict[int, FileColumn]:
         parsed = self._parse(fields, kept, reading, set(fields), ".")
         return {j: CellColumn.of(parsed.pop(j), reading) for j in fields}
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from calme._core.data.r_objects import RObject, parse
 from calme._core.data.read_options import Reading
-from calme._core.data.typed_columns import Variable, table_of
+from calme._core.data.typed_columns import StoredColumn, table_of
 from calme._core.messages import listing
 
 _KIND = "an R data file"
@@ -57,7 +57,7 @@ def _contents(objects: dict[str, RObject]) -> str:
     return f", only {listing(objects)}" if len(objects) > 1 else ""
 
 
-def _variables(name: str, column: RObject) -> Iterator[Variable]:
+def _variables(name: str, column: RObject) -> Iterator[StoredColumn]:
     """A matrix or a data frame in a column is spread out, named as by ``write.csv``."""
     if "data.frame" in column.classes:
         for inner, part in column.items():
@@ -67,7 +67,7 @@ def _variables(name: str, column: RObject) -> Iterator[Variable]:
     shape = column.attribute("dim")
     width = 1 if values is None or shape is None else int(np.prod(shape.vector()[1:]))
     if values is None or width == 1:
-        yield Variable(name, values, _labels(column))
+        yield StoredColumn(name, values, _labels(column))
         return
     names = column.attribute("dimnames")
     suffixes = np.array([]) if names is None else names.items()[1][1].vector()
@@ -75,7 +75,7 @@ def _variables(name: str, column: RObject) -> Iterator[Variable]:
         suffixes = np.arange(1, width + 1)
     rows = len(values) // max(width, 1)
     for k, suffix in enumerate(suffixes):
-        yield Variable(f"{name}.{suffix}", values.iloc[k * rows : (k + 1) * rows])
+        yield StoredColumn(f"{name}.{suffix}", values.iloc[k * rows : (k + 1) * rows])
 
 
 def _values(column: RObject) -> pd.Series | None:

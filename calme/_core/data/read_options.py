@@ -98,8 +98,10 @@ class Reading:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 yield
-        except (CalmeError, MemoryError):
+        except CalmeError:
             raise
+        except MemoryError as error:
+            raise self.error("it is damaged, or too large for the memory.") from error
         except Exception as error:
             detail = " ".join(str(error).split())[:200] or type(error).__name__
             raise self.error(

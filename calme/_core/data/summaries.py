@@ -73,7 +73,7 @@ class Agreement:
     agreeing: int = 0
     compared: int = 0
     #: Roughly, that a row of data would agree as well: in each column that agrees, the
-    #: rounding over the range of the values.
+    #: rounding over the range of the values. Each column that differs doubles it.
     chance: float = 1.0
 
     @property
@@ -99,7 +99,9 @@ def agreement(
                 beyond = max(column.min() - value, value - column.max(), 0)
                 span = np.ptp(column) + 10 * beyond
                 chance *= min(1.0, 2 * rounding / span) if span else 1.0
-    return Agreement(agreeing, compared, chance)
+    return Agreement(
+        agreeing, compared, min(1.0, chance * 2 ** min(compared - agreeing, 20))
+    )
 
 
 def _last_place(value: float) -> float:

@@ -14,7 +14,7 @@ from calme._core.data.numerals import is_number
 from calme._core.data.read_options import Reading
 from calme._core.data.rows import row_ranges
 from calme._core.data.summaries import is_plain_label, statistics_named
-from calme._core.data.summary_search import FOOT, Search
+from calme._core.data.summary_search import FOOT, SummarySearch
 from calme._core.messages import listing
 
 
@@ -59,7 +59,7 @@ def _search(table: pd.DataFrame) -> tuple[dict[int, Any], dict[int, tuple[str, b
         return {}, {}
     values = np.array([_numbers(column) for _, column in table.items()]).T
     for j in labelled:
-        search = Search(table, j, values, list(found))
+        search = SummarySearch(table, j, values, list(found))
         found |= {k: table.iat[k, j] for k in search.found}
         is_for_an_id = j == 0 and search.has_ids
         doubtful |= {k: (table.iat[k, j], is_for_an_id) for k in search.doubtful}

@@ -1,6 +1,7 @@
 """Search one column for the labels of summaries that their rows bear out."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,9 +25,11 @@ _AT_FOOT, _AMID_DATA, _AS_LEVEL = 0.05, 0.005, 1e-4
 #: After this many labels have proved to be data, the column holds free text.
 _MOST_LEVELS = 20
 _SAMPLE = 200
+#: So many distinct cells are ids or names, and not levels.
+_MANY = 8
 
 
-class Search:
+class SummarySearch:
     """The rows ``found`` to be summaries, and those that remain ``doubtful``.
 
     ``numbers`` is the table as (rows, columns) of floats. ``known`` rows are no data.
@@ -39,12 +42,13 @@ class Search:
         self.doubtful: list[int] = []
         self._table, self._j, self._numbers = table, j, numbers
         self._cells = table.iloc[:, j].to_numpy(dtype=object)
-        #: Whether a word is out of place here, among numbers, ids like P01 or blanks.
-        self.has_ids = _has_ids(self._cells[:_SAMPLE])
-        self._levels: set[str] = set()
         codes, distinct = pd.factorize(self._cells)
         is_label = [bool(statistics_named(cell)) for cell in distinct]
         labelled = np.array([*is_label, False])[codes]
+        self._copies = Counter(self._cells[labelled])
+        #: Whether a word is out of place here, among numbers, ids like P01 or blanks.
+        self.has_ids = _has_ids(self._cells[~labelled][:_SAMPLE], self._copies)
+        self._levels: set[str] = set()
         self._data = ~labelled
         self._data[known] = False
         if self._data.any():
@@ -69,21 +73,26 @@ class Search:
 
     def _judge_inner(self, rows: np.ndarray) -> None:
         """One label's rows amid the data: subtotals if all agree, and else a level."""
-        label, chance = self._cells[rows[0]], 1.0
-        for k in rows.tolist():
-            result = Agreement()
-            if len(self._levels) < _MOST_LEVELS:
-                result = self._best(k, [self._run_above(k) if k else self._data])
-            chance *= result.chance
-            if not result.holds:
-                break
-        if result.holds and self._is_enough(chance, _AMID_DATA):
+        label = self._cells[rows[0]]
+        if self._are_subtotals(rows):
             self.found += rows.tolist()
             return
         if self.has_ids and is_plain_label(label):
-            self.doubtful.append(k)
+            self.doubtful.append(int(rows[0]))
         self._levels.add(label)
         self._data[rows] = True
+
+    def _are_subtotals(self, rows: np.ndarray) -> bool:
+        if len(self._levels) > _MOST_LEVELS or (np.diff(rows) == 1).any():
+            return False
+        chances = []
+        for k in rows.tolist():
+            result = self._best(k, [self._run_above(k) if k else self._data])
+            if not result.holds:
+                return False
+            chances.append(result.chance)
+        follow_others = {*(rows - 1).tolist()} <= {*self.found}
+        return follow_others or self._is_enough(min(chances), _AMID_DATA)
 
     def _judge_foot(self, foot: range) -> None:
         """From the first row that is clearly a summary, the rest of the foot is too."""
@@ -94,14 +103,16 @@ class Search:
                 self._data[k] = True
                 continue
             result = self._best(k, [self._data, self._run_above(k), *self._groups(k)])
-            is_level = label in self._levels
+            is_repeated = self._copies[label] > 1 and not self.has_ids
+            is_known = bool(self.found) and label == self._cells[self.found[0]]
+            is_level = (is_repeated and not is_known) or label in self._levels
             limit = _AS_LEVEL if is_level else _AT_FOOT
             if (
                 result.holds and self._is_enough(result.chance, limit)
             ) or self._is_bare(k):
                 self.found += range(k, foot.stop)
                 return
-            if not is_level and (result.holds or self._stands_out(k)):
+            if not is_level and self._stands_out(k, result):
                 self.doubtful.append(k)
             self._data[k] = not self.has_ids
 
@@ -113,11 +124,12 @@ class Search:
         row = self._table.iloc[k]
         return self.has_ids and self._j == 0 and row.count() == 1 < len(row)
 
-    def _stands_out(self, k: int) -> bool:
-        """Whether the label alone raises a doubt. Max may be a name, and SD a state."""
+    def _stands_out(self, k: int, result: Agreement) -> bool:
+        """Whether a label raises a doubt. Max may be a name, and SD a state."""
         label, above = self._cells[k], self._cells[: min(k, _SAMPLE)]
-        among_names = len(set(above)) == len(above) > 7 and is_plain_label(label)
-        return self.has_ids or among_names or is_total_label(label)
+        among_names = len(set(above)) == len(above) >= _MANY
+        is_suspect = is_plain_label(label) and (among_names or result.holds)
+        return self.has_ids or is_suspect or is_total_label(label)
 
     def _run_above(self, k: int) -> slice:
         """The nearest unbroken run of data above row ``k``."""
@@ -143,12 +155,15 @@ class Search:
         return max(results, key=lambda result: (result.holds, -result.chance))
 
 
-def _has_ids(cells: np.ndarray) -> bool:
-    present = cells[~pd.isna(cells)]
-    others = [str(cell) for cell in present if not statistics_named(cell)]
-    if not others:
-        return 2 * len(present) < len(cells)
-    return all(re.search(r"\d", cell) for cell in others[: 1 + len(others) // 2])
+def _has_ids(unlabelled: np.ndarray, labels: Counter[str]) -> bool:
+    """A few doses, one of them "max", are no ids."""
+    cells = [str(cell) for cell in unlabelled[~pd.isna(unlabelled)]]
+    if 4 * sum(bool(re.search(r"\d", cell)) for cell in cells) < 3 * len(cells):
+        return False
+    if len(set(cells)) >= _MANY:
+        return True
+    stand_alone = max(labels.values()) == 1
+    return stand_alone and (len(labels) > 1 or any(map(is_plain_label, labels)))
 
 
 def _is_no_id(cell: Any) -> bool:

@@ -15,7 +15,7 @@ from calme._core.messages import listing
 
 
 @dataclass(frozen=True)
-class Variable:
+class StoredColumn:
     """A column as its library gives it, and the labels of its values."""
 
     name: object
@@ -24,7 +24,7 @@ class Variable:
 
 
 def table_of(
-    variables: Sequence[Variable], reading: Reading, has_missing_text: bool
+    variables: Sequence[StoredColumn], reading: Reading, has_missing_text: bool
 ) -> pd.DataFrame:
     """``has_missing_text`` says that the format can mark text as missing, as R's can."""
     if not variables:

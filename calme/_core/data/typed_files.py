@@ -8,7 +8,7 @@ import pandas as pd
 
 from calme._core.data.floats import widen
 from calme._core.data.read_options import Reading
-from calme._core.data.typed_columns import Variable, table_of
+from calme._core.data.typed_columns import StoredColumn, table_of
 
 READSTAT = {
     ".dta": "read_dta", ".sav": "read_sav", ".zsav": "read_sav", ".por": "read_por",
@@ -31,7 +31,7 @@ def read_statistical(path: Path, reading: Reading) -> pd.DataFrame:
             "the last record is incomplete, so rows may be lost. Copy it again."
         )
     variables = [
-        Variable(
+        StoredColumn(
             name,
             _as_stored(column, meta.readstat_variable_types.get(name)),
             meta.variable_value_labels.get(name, {}),
@@ -83,10 +83,13 @@ def read_arrow(path: Path, reading: Reading) -> pd.DataFrame:
     is_parquet = path.suffix.lower() in (".parquet", ".pq")
     read = pd.read_parquet if is_parquet else pd.read_feather
     with reading.blaming_the_file(kind), path.open("rb") as file:
+        if not is_parquet:  # else damage would show only when a column is used
+            reading.library("pyarrow.feather").read_table(file).validate(full=True)
+            file.seek(0)
         table = read(file, dtype_backend="numpy_nullable")
         named = [
             n for n in table.index.names if n is not None and n not in table.columns
         ]
         table = table.reset_index(named) if named else table
-    variables = [Variable(name, column) for name, column in table.items()]
+    variables = [StoredColumn(name, column) for name, column in table.items()]
     return table_of(variables, reading, has_missing_text=True)

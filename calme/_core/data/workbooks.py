@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from types import ModuleType
 from typing import Any, BinaryIO
 
-from calme._core.data.grid import Grid, ListedGrid, Row, is_filled
+from calme._core.data.grid import Grid, ListedGrid, Row, is_filled, with_progress
 from calme._core.data.read_options import Reading
 from calme._core.data.sheets import Sheet, choose_sheet
 from calme._core.messages import count
@@ -109,7 +109,7 @@ def _whole(value: Any) -> Any:
 def _numbered(rows: Iterable[list[Any]]) -> dict[int, Row]:
     """The rows that are not empty, without their empty ends."""
     kept: dict[int, Row] = {}
-    for number, row in enumerate(rows, 1):
+    for number, row in enumerate(with_progress(rows, "row"), 1):
         while row and not is_filled(row[-1]):
             row.pop()
         if row:

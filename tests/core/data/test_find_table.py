@@ -5,8 +5,6 @@ import pandas as pd
 import pytest
 
 import calme
-from calme._core.data.read_table import read_for_model
-from calme._core.data.rows import file_notes
 
 BODY = "S2,south,2.5\nS3,south,3.5\nS4,north,1.5\n"
 
@@ -68,14 +66,17 @@ def test_the_headers_of_joined_files_are_left_out(write):
     assert table["conc"].tolist() == [2.5, 3.5, 1.5] * 2
 
 
-def test_titles_and_footnotes_are_noted(write):
-    table = read_for_model(
-        write(f"Wells\nin May\nid,site,conc\n{BODY}\nFrom the lab\n")
-    )
-    assert file_notes(table) == (
+def test_a_fit_notes_what_was_left_out(write):
+    text = f"Wells\nin May\nid,site,conc\n{BODY}Total,,7.5\n\nFrom the lab\n"
+    with pytest.warns(calme.CalmeWarning) as caught:
+        fit = calme.fit("conc ~ site", write(text))
+    (warning,) = caught
+    assert list(fit.notes)[:3] == [
         "In 'data.csv', left out rows 1 to 2, above the header.",
-        "In 'data.csv', left out row 8, below the data.",
-    )
+        "In 'data.csv', left out row 9, below the data.",
+        str(warning.message),
+    ]
+    assert (fit.nobs, warning.filename) == (3, __file__)
 
 
 def subjects(seed=0, ids=range(1, 21)):
@@ -150,6 +151,16 @@ def test_subtotals_are_left_out(write, label):
     pd.testing.assert_frame_equal(read_without(path, "rows 12 and 23 to 24"), table)
 
 
+def test_a_block_under_each_group_is_left_out(write):
+    table, text = subjects(ids=np.repeat(["north", "south"], 10))[["id", "x"]], "id,x\n"
+    for _, rows in table.groupby("id"):
+        text += rows.to_csv(index=False, header=False)
+        text += rows["x"].agg(["mean", "std", "max"]).to_csv(header=False)
+    pd.testing.assert_frame_equal(
+        read_without(write(text), "rows 12 to 14 and 25 to 27"), table
+    )
+
+
 def test_means_by_group_are_left_out(write):
     table = subjects().assign(arm=["drug", "placebo"] * 10)[["id", "arm", "x", "y"]]
     means = table.groupby("arm")[["x", "y"]].mean()
@@ -168,11 +179,24 @@ def test_means_by_group_are_left_out(write):
         "item,score\nQ1,1.5\nQ2,2\nQ3,2\n",
         "surgery,days\nTotal,5\nPartial,2\nPartial,3\nTotal,5\n",
         "stat,x\nmin,1\nmean,2\nmax,3\n",
-        "dose,well\n1,yes\n2,no\n4,yes\n",
+        "dose,score\n1,3\n2,5\n1,4\nmax,5\n",
     ],
 )
 def test_a_label_alone_makes_no_summary(write, text):
     assert len(calme.read_table(write(text))) == text.count("\n") - 1
+
+
+@pytest.mark.parametrize(
+    "levels",
+    ["Poor Average Good", "Total Partial", "ALL AML", "CR SD PD", "1 2 max", "N Y"],
+)
+def test_levels_that_are_also_labels_lose_no_rows(write, levels):
+    rng = np.random.default_rng(0)
+    for k in range(8):
+        group = rng.permutation(levels.split() * rng.integers(2, 12))
+        table = pd.DataFrame({"g": np.sort(group) if k % 2 else group})
+        table[["score", "well"]] = rng.integers(0, [6, 2], (len(table), 2))
+        assert len(calme.read_table(write(table.to_csv(index=False)))) == len(table)
 
 
 def test_values_alone_make_no_summary(write):
@@ -199,11 +223,11 @@ def test_a_row_with_two_readings_and_no_id_stops_the_reader(write, last):
     "text",
     [
         "x,y\n2,10\n4,10.5\n6,10\n8,11\n20,41.5\n",
-        "id,y\n1,10\n2,10.5\n3,10\n4,11\nSD,7\n",
+        "id,y\n1,10\n2,10.5\n3,10\n4,11\nSD,7\nMin,3\n",
         "id,y\na,10\nb,10.5\nc,10\nd,11\nTotal,7\n",
         "rating,score\nPoor,1\nFair,2\nGood,4\nGreat,5\nAverage,3\n",
     ],
 )
 def test_another_row_with_two_readings_is_kept_with_a_warning(write, text):
     with pytest.warns(calme.CalmeWarning, match="read as data.*skip_rows=6"):
-        assert len(calme.read_table(write(text))) == 5
+        assert len(calme.read_table(write(text))) == text.count("\n") - 1
