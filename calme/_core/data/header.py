@@ -15,7 +15,7 @@ TOP = 100
 _COMPARED = 20
 #: What stands in a column of numbers where there is no exact one.
 _NO_NUMBER = re.compile(
-    r"[<>≤≥~]=?\s*(\d.*|L+O[DQ])|\W+|n\.?[ad]\.?|bdl|bl?q|l+o[dq]|missing|unknown",
+    r"[<>≤≥~]=?\s*(\d.*|L+O[DQ])|[-–?*]+|n\.?[ad]\.?|bdl|bl?q|l+o[dq]|missing|unknown",
     re.IGNORECASE,
 )
 _UNIT = re.compile(

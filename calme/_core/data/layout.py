@@ -68,7 +68,7 @@ def _blocks(file: BinaryIO, sep: str) -> Iterator[bytes]:
         if b"\0" in block or b"\x1a" in block or (sep == " " and b"\t" in block):
             raise _Untidy
         if not block.isascii():
-            block.decode()
+            block.decode()  # raises unless it is UTF-8
         yield block if block.endswith(b"\n") else block + b"\n"
 
 
@@ -97,10 +97,8 @@ class _Signs:
         self.ends_field = self.ends_row | (self.signs == sep)
         if _QUOTE in block:
             outside = self._outside_quotes(sep)
-            self.ends_row, self.ends_field = (
-                self.ends_row & outside,
-                self.ends_field & outside,
-            )
+            self.ends_row = self.ends_line & outside
+            self.ends_field &= outside
         #: The last sign before each field's end.
         self.last_signs = np.flatnonzero(self.ends_field[1:])
 
@@ -109,10 +107,7 @@ class _Signs:
         is_quote = self.signs == _QUOTE
         inside = np.logical_xor.accumulate(is_quote)
         quotes = self.at.take(np.flatnonzero(is_quote))
-        for beside in (
-            self.text.take(quotes[::2] - 1),
-            self.text.take(quotes[1::2] + 1),
-        ):
+        for beside in map(self.text.take, (quotes[::2] - 1, quotes[1::2] + 1)):
             is_regular = (beside == sep) | (beside == _LF) | (beside == _CR)
             if not (is_regular | (beside == _QUOTE)).all():
                 raise _Untidy
@@ -181,13 +176,8 @@ def _survey_block(block: bytes, sep: int) -> tuple[np.ndarray, ...]:
     lines = np.arange(len(ends))
     if np.count_nonzero(signs.ends_line) > len(ends):
         lines = np.flatnonzero(signs.ends_row[signs.ends_line])
-    return (
-        ends[1:],
-        lines[1:],
-        last_fields + 1,
-        _has_text(signs.text, ends, sep),
-        spellings,
-    )
+    has_text = _has_text(signs.text, ends, sep)
+    return ends[1:], lines[1:], last_fields + 1, has_text, spellings
 
 
 def _has_text(text: np.ndarray, ends: np.ndarray, sep: int) -> np.ndarray:

@@ -52,7 +52,10 @@ def statistics_named(cell: object) -> list[Statistic]:
     """What a cell such as "Mean (SD)" or "Site A total" may be the label of."""
     if not isinstance(cell, str) or not _ANY_WORD.search(cell):
         return []
-    if len(cell.split()) > _MOST_WORDS:
+    numbered = re.fullmatch(r"(\D+)[ .#/]\d+", cell)  # an id, such as N 12
+    if len(cell.split()) > _MOST_WORDS or (
+        numbered and not is_plain_label(numbered[1]) and "=" not in cell
+    ):
         return []
     return [statistic for words, statistic in _WORDS.items() if words.search(cell)]
 

@@ -64,9 +64,8 @@ class SummarySearch:
         while k > max(1, len(self._cells) - FOOT):
             cell = self._cells[k - 1]
             is_blank = pd.isna(cell) and is_full and not pd.isna(self._cells[1])
-            if self._data[k - 1] and not (
-                self.has_ids and (is_blank or _is_no_id(cell))
-            ):
+            lacks_id = self.has_ids and (is_blank or _is_no_id(cell))
+            if self._data[k - 1] and not lacks_id:
                 break
             k -= 1
         return k
@@ -103,20 +102,24 @@ class SummarySearch:
                 self._data[k] = True
                 continue
             result = self._best(k, [self._data, self._run_above(k), *self._groups(k)])
-            is_repeated = self._copies[label] > 1 and not self.has_ids
-            is_known = bool(self.found) and label == self._cells[self.found[0]]
-            is_level = (is_repeated and not is_known) or label in self._levels
+            is_level = self._is_level(label)
             limit = _AS_LEVEL if is_level else _AT_FOOT
-            if (
-                result.holds and self._is_enough(result.chance, limit)
-            ) or self._is_bare(k):
+            is_clear = result.holds and self._is_enough(result.chance, limit)
+            if is_clear or self._is_bare(k):
                 self.found += range(k, foot.stop)
                 return
             if not is_level and self._stands_out(k, result):
                 self.doubtful.append(k)
             self._data[k] = not self.has_ids
 
+    def _is_level(self, label: str) -> bool:
+        """Whether the data use this label. A sorted table has a level only at its foot."""
+        is_subtotal = label in self._cells[self.found].tolist()
+        is_repeated = self._copies[label] > 1 and not (self.has_ids or is_subtotal)
+        return is_repeated or label in self._levels
+
     def _is_enough(self, chance: float, limit: float) -> bool:
+        """In place of a first column's id, any agreement is."""
         return chance <= limit or (self.has_ids and self._j == 0)
 
     def _is_bare(self, k: int) -> bool:

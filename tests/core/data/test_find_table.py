@@ -176,6 +176,8 @@ def test_means_by_group_are_left_out(write):
         "rating,score\nAverage,3\nPoor,1\nGood,5\nAverage,3\nGood,4\nPoor,2\nAverage,3\n",
         "name,kg\nBo,12.5\nRex,30.1\nIda,8.2\nMax,21.4\n",
         "state,rate\nMN,1.5\nND,2.5\nIA,4.5\nSD,7.5\n",
+        "id,visits\nT 1,2\nT 2,3\nN 1,2\nN 2,3\n",
+        "#,%\n1,5\n2,7\n",
         "item,score\nQ1,1.5\nQ2,2\nQ3,2\n",
         "surgery,days\nTotal,5\nPartial,2\nPartial,3\nTotal,5\n",
         "stat,x\nmin,1\nmean,2\nmax,3\n",
