@@ -157,12 +157,10 @@ class _Binding:
         """A name that is no column as spelled: a constant, or a column after all."""
         root, dot, attributes = word.partition(".")
         call = self._call_around(k)
-        if call == "C" and self._near(k - 1) != "(" and root in CONTRASTS:
-            return (
-                self._builtin("Poly" if word == "poly" else root, root)
-                + dot
-                + attributes
-            )
+        is_contrast = call == "C" and self._near(k - 1) != "(" and root in CONTRASTS
+        if is_contrast or (dot and root == "np"):
+            name = "Poly" if word == "poly" else root
+            return self._builtin(name, shown=root) + dot + attributes
         is_truth, is_option = word in ("T", "F"), self._near(k - 1) == "="
         if is_truth and is_option and self._near(k - 2) in _FLAGS:
             return str(word == "T")

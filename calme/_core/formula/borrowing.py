@@ -52,9 +52,7 @@ def takes_columns(own: Any) -> bool:
 
 
 def is_vector(value: Any) -> bool:
-    return isinstance(
-        value, list | tuple | range | np.ndarray | pd.Series | pd.Index | pd.DataFrame
-    )
+    return isinstance(value, list | tuple | range) or hasattr(value, "__array__")
 
 
 def take(caller: Mapping[str, Any], word: str) -> Any:
