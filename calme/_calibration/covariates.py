@@ -127,7 +127,7 @@ def _values(
 def _by_columns(by: Expression, design: Design, frame: Frame) -> Array:
     if learn(by, design.frame)[0].kind == "factor":
         return _indicators((by,), design, frame)
-    return _values(by, design, frame)[1][:, None]
+    return _values(by, design, frame)[1].reshape(frame.sample.rows, -1)
 
 
 def _indicators(

@@ -110,7 +110,17 @@ def numbers_in(design: Design, expression: Expression, frame: Frame) -> Array:
 def replicate_values(marked: Mismeasured, frame: Frame) -> Array:
     """The replicates of one term, with NaN where one is missing: (replicates, rows)."""
     columns = [frame.evaluate(reading, {}) for reading in marked.replicates]
-    return np.array(columns, dtype=np.float64)[:, frame.sample.order]
+    values = np.array(columns, dtype=np.float64)[:, frame.sample.order]
+    for reading, own in zip(marked.replicates, values, strict=True):
+        present = [frame.columns[column].notna() for column in reading.columns.values()]
+        undefined = np.isnan(own) & np.all(present, axis=0)[frame.sample.order]
+        if undefined.any():
+            raise DataError(
+                f"'{reading.label}' is undefined in "
+                f"{frame.sample.describe(int(undefined.argmax()))}. Correct that reading, "
+                "or make it missing (a logarithm needs positive values)."
+            )
+    return values
 
 
 def _error_sd(design: Design, marked: Mismeasured, frame: Frame) -> Array:

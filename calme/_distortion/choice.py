@@ -8,9 +8,11 @@ import numpy as np
 from calme._core import options as _options
 from calme._core.design.design import Design
 from calme._core.design.variables import learn
-from calme._core.errors import CalmeError
+from calme._core.errors import CalmeError, ConvergenceError
 from calme._core.formula.scope import Scope
-from calme._distortion.spline.options import Names
+from calme._distortion.spline.fitting import restore
+from calme._distortion.spline.options import Names, SplineOptions
+from calme._distortion.spline.restoration import Restoration
 from calme._distortion.terms import DistortedTerms, has_zero_mean, near_zero_mean
 
 #: The values of se= that only the bins have.
@@ -44,7 +46,7 @@ def choose_method(
     ``for_bins`` and ``for_spline`` hold each one's own options; None is not given. An
     option, or a part of the design, that the method cannot take is refused.
     """
-    needs = needs_spline(design)
+    needs, is_named = needs_spline(design), method is not None
     if method is not None:
         method = _options.choice("method", method, methods)
     elif any(value is not None for value in for_spline.values()):
@@ -61,9 +63,31 @@ def choose_method(
         if needs:
             raise CalmeError(
                 f"method='{method}' does not apply, as {needs}. Use method='spline'"
-                + (", without the options of the bins." if method == "bins" else ".")
+                + ("." if is_named else ", without the options of the bins.")
             )
     return MethodChoice(method)
+
+
+def restore_if_chosen(
+    choice: MethodChoice, design: Design, options: SplineOptions, scope: Scope
+) -> Restoration | None:
+    """The restoration, if the method is the spline; otherwise None.
+
+    A spline that the data chose, and that cannot be fitted, gives way to the bins if they
+    apply. So None then too.
+    """
+    if choice.method != "spline":
+        return None
+    try:
+        return restore(design, options, scope, groups_observed=bool(choice.reason))
+    except ConvergenceError as error:
+        terms = DistortedTerms.of(design, options.undistorted, scope)
+        if not choice.reason or needs_spline(design) or terms.bases:
+            raise
+        if any(has_zero_mean(terms.values(v.expression)) for v in terms.numeric):
+            raise
+        scope.notes.add(f"Bins were used, as spline restoration failed. {error}")
+        return None
 
 
 def needs_spline(design: Design) -> str:

@@ -51,7 +51,8 @@ class RestoredFitWithBins(BinMembers, RestoredFit):
         A table with a ``statistic`` and a ``p_value``. Printed, it also says whether the
         data point to multiplicative, additive or no distortion.
         """
-        by = by or ("term" if self._prefers_bins else "variable")
+        if by is None:
+            by = "term" if self._prefers_bins else "variable"
         if _options.choice("by", by, ["term", "variable"]) == "variable":
             return RestoredFit.distortion_test(self)
         return BinMembers.distortion_test(self, n_boot=n_boot, seed=seed)
@@ -73,7 +74,8 @@ class RestoredFitWithBins(BinMembers, RestoredFit):
         ax
             The matplotlib axes for a plot of one panel.
         """
-        kind = kind or ("coefficients" if self._prefers_bins else "distortions")
+        if kind is None:
+            kind = "coefficients" if self._prefers_bins else "distortions"
         if _options.choice("kind", kind, PLOTS) in ("coefficients", "sensitivity"):
             return self._plot_bins(kind, term, ax)
         _options.refuse(f"to the plot of {kind}", term=term)

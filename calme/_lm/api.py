@@ -15,9 +15,8 @@ from calme._core.formula.parse import parse_formula
 from calme._core.inference.uncertainty import choose_se
 from calme._core.results.outcome import ErrorOptions
 from calme._distortion.checks import BinsOption
-from calme._distortion.choice import choose_method
+from calme._distortion.choice import choose_method, restore_if_chosen
 from calme._distortion.design import find_distortion
-from calme._distortion.spline.fitting import restore
 from calme._distortion.spline.options import Names, spline_options
 from calme._lm import fitting
 from calme._lm.methods import METHODS, MethodOptions
@@ -28,6 +27,7 @@ from calme._lm.results import (
     RestoredLinearFit,
 )
 
+_METHODS = ("spline", *METHODS)
 _SE = ("model", "sandwich", "bootstrap", "asymptotic")
 
 
@@ -131,7 +131,10 @@ def lm(
             "without a confounder (y ~ x | confounder)",
             method=method, bins=bins, min_bin=min_bin, bandwidth=bandwidth,
         )  # fmt: skip
-    kind = se and _options.choice("se", se, _SE).replace("asymptotic", "model")
+    kind = None if se is None else _options.choice("se", se, _SE)
+    kind = "model" if kind == "asymptotic" else kind
+    if method is not None:
+        _options.choice("method", method, _METHODS)
     resamples = kind == "bootstrap" or method in ("local", "direct")
     resampling = entry.resampling(n_boot, seed, n_jobs, progress, used=resamples)
     table, scope = entry.open_data(data)
@@ -160,23 +163,23 @@ def lm(
             return fitting.calibrated(calibrate(design, notes), errors, notes)
         return fitting.ordinary(design, errors, notes)
 
-    for_spline = {"given": given, "additive": additive, "relative": relative or None}
     choice = choose_method(
         design,
         scope,
         method=method,
-        methods=["spline", *METHODS],
+        methods=_METHODS,
         undistorted=spline.undistorted,
         se="asymptotic" if kind == "model" else kind,
         for_bins={"bins": bins, "min_bin": min_bin},
-        for_spline=for_spline,
+        for_spline={
+            "given": given,
+            "additive": additive,
+            "relative": spline.relative or None,
+        },
     )
     options = _method_options(choice.method, bins, min_bin, bandwidth)
     errors = ErrorOptions(_choose_se(kind, design, choice.method), resampling)
-    if choice.method == "spline":
-        restoration = restore(
-            design, spline, scope, groups_observed=bool(choice.reason)
-        )
+    if restoration := restore_if_chosen(choice, design, spline, scope):
         return fitting.restored(restoration, choice, errors, notes)
     distortion = find_distortion(design, spline.undistorted, scope)
     return fitting.adjusted(design, distortion, options, errors, notes)
@@ -188,7 +191,9 @@ def _method_options(
     if method not in ("local", "direct"):
         _options.refuse(f"to method='{method}'", bandwidth=bandwidth)
     return MethodOptions(
-        method=method,
+        method=method
+        if method in METHODS
+        else "bins",  # which a spline may give way to
         bins=bins,
         min_bin=None if min_bin is None else _options.whole("min_bin", min_bin, 1),
         bandwidth=None

@@ -104,6 +104,7 @@ def test_the_summary_gives_the_reliability():
         ("me(w, never)", "No row has two of the readings"),
         ("me(w, copy)", "copies and not replicates"),
         ("me(w, opposite)", "all of their variance is error"),
+        ("me(exp(w), log(negative))", r"'log\(negative\)' is undefined in row 7"),
         ("me(w, label)", "'label'"),
         ("me(w, sd=0.8) + me(copy, sd=0.8)", "aliased"),
         ("me(w, sd=0.8) + me(every_w2, sd=0.8)", "impossible together"),

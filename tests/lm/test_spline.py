@@ -136,3 +136,15 @@ def test_a_square_is_on_target():
     )
     assert (abs(fit.params - [4, 1, 1]) < 4 * fit.bse).all()
     assert fit.bse.iloc[2] < 0.02
+
+
+def test_a_spline_that_the_data_chose_gives_way_to_the_bins(data):
+    """A response with a mean of zero everywhere shows no factor on that mean."""
+    flat = pd.concat([data, data.assign(y=-data["y"])], ignore_index=True)
+    with pytest.raises(calme.ConvergenceError, match="Leave it uncentred"):
+        calme.lm(LOGGED, flat, undistorted="z", method="spline")
+    fit, bins = (
+        calme.lm(LOGGED, flat, undistorted="z", method=m) for m in (None, "bins")
+    )
+    assert_allclose(fit.bse, bins.bse)
+    assert any("Bins were used" in note for note in fit.notes)
