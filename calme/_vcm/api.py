@@ -109,9 +109,9 @@ def vcm(
     >>> fit = calme.vcm("weight ~ feed | start", pigs, time="week", group="id")
     >>> fit.curves(at=[4, 8]).round(2)[["term", "at", "estimate"]]
             term   at  estimate
-    0  Intercept  4.0     30.14
-    1  Intercept  8.0     41.37
-    2       feed  4.0      0.41
+    0  Intercept  4.0     28.50
+    1  Intercept  8.0     41.69
+    2       feed  4.0      0.46
     3       feed  8.0      0.32
     """
     parsed = parse_formula(formula)
