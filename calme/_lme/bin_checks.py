@@ -17,9 +17,9 @@ from calme._lme.estimators import AveragedMixed
 _VARIANCES_APART, _EFFECTS_APART = 1.25, 2.0
 #: A confounder with less of its variance within subjects is constant there.
 _ROUNDING = 1e-12
-#: In about 95% of sound studies, the bins' variances exceed those of one fit by a share
+#: In at least 95% of sound studies, the bins' variances exceed those of one fit by a share
 #: below _CHANCE/√subjects. A share below _TOLERATED is never remarked.
-_CHANCE, _TOLERATED = 6.5, 0.3
+_CHANCE, _TOLERATED = 10, 0.3
 #: An excess that adds less than this share of the residual variance does not matter.
 _NEGLIGIBLE = 0.1
 
