@@ -3,7 +3,7 @@
 import csv
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, BinaryIO
 
@@ -13,7 +13,7 @@ from pandas.api import types
 
 from calme._core.data.cells import CellColumn
 from calme._core.data.grid import FileColumn, Row, filled, select
-from calme._core.data.layout import COMMA, ODD, POINT, Layout
+from calme._core.data.layout import COMMA, ODD, PLACES, POINT, Layout
 from calme._core.data.numerals import looks_like_number
 from calme._core.data.parsed_columns import (
     NumberColumn,
@@ -24,12 +24,9 @@ from calme._core.data.read_options import Reading
 
 _SAMPLE_ROWS = 30
 _PIECE = 1 << 18
-#: Before 3.1, pandas' usual converter can miss the last digit.
-_EXACT = (
-    {"float_precision": "round_trip"}
-    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-    else {}
-)
+#: Before 3.1, pandas' quick converter is exact only for numbers of up to 15 digits.
+_HAS_SLOPPY_FLOATS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_FEW_PLACES = 6
 
 
 class ParsedGrid:
@@ -64,7 +61,9 @@ class ParsedGrid:
         mark = reading.decimal or self._likely_mark(kept)
         refused = ODD | (COMMA if mark == "." else POINT)
         as_text = {j for j in fields if bits[j] & refused}
-        parsed = self._parse(fields, kept, reading, as_text, mark)
+        parse = partial(self._parse, fields, kept, reading, as_text, mark)
+        numeric = [spellings[j] for j in fields if j not in as_text]
+        parsed = _with_exact_floats(parse, numeric)
         columns: dict[int, FileColumn] = {}
         for j in fields:
             values = parsed.pop(j)
@@ -105,6 +104,7 @@ class ParsedGrid:
         reading: Reading,
         text: set[int],
         mark: str,
+        **options: str,
     ) -> dict[int, pd.Series]:
         width = max(max(fields) + 1, int(self.lengths.max()))
         # pandas would match a code such as 007 by its value, also in text.
@@ -117,7 +117,7 @@ class ParsedGrid:
                 _Stream(self._pieces(kept, width)), sep=self.sep, engine="c",
                 usecols=fields, index_col=False, skip_blank_lines=False,
                 dtype={f"c{j}": str for j in text}, keep_default_na=False,
-                na_values=missing, decimal="." if mark == self.sep else mark, **_EXACT,
+                na_values=missing, decimal="." if mark == self.sep else mark, **options,
             )  # fmt: skip
         return {j: table[f"c{j}"] for j in fields}
 
@@ -131,6 +131,22 @@ class ParsedGrid:
             for at in range(start, end, _PIECE):
                 self._file.seek(at)
                 yield self._file.read(min(_PIECE, end - at))
+
+
+def _with_exact_floats(
+    parse: Callable[..., dict[int, pd.Series]], spellings: list[np.ndarray]
+) -> dict[int, pd.Series]:
+    """Pay for an older pandas' slow converter only where numbers may be long."""
+    if not _HAS_SLOPPY_FLOATS:
+        return parse()
+    if all((column & PLACES).max() <= _FEW_PLACES for column in spellings):
+        parsed = parse()
+        sizes = (np.abs(c.to_numpy()) for c in parsed.values() if c.dtype.kind == "f")
+        if not any(
+            ((size >= 1e9) | ((size < 1e-7) & (size > 0))).any() for size in sizes
+        ):
+            return parsed
+    return parse(float_precision="round_trip")
 
 
 class _Stream(io.IOBase):

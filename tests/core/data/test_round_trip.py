@@ -202,6 +202,16 @@ def test_a_clean_file_is_not_read_cell_by_cell(write, monkeypatch, options):
     pd.testing.assert_frame_equal(calme.read_table(path), table, check_exact=True)
 
 
+@pytest.mark.parametrize(
+    "pattern", ["{:.6f}", "{:.0f}123456789.123", "{:.0f}e-30", "{!r}"]
+)
+def test_numbers_are_exact_to_the_last_digit(write, pattern):
+    numbers = np.random.default_rng(0).uniform(1e3, 1e8, 500).tolist()
+    texts = list(map(pattern.format, numbers))
+    column = calme.read_table(write("\n".join(["x", *texts])))["x"]
+    assert column.tolist() == list(map(float, texts))
+
+
 def test_a_late_cell_decides_the_type_of_a_long_column(write):
     rows = 150_000  # more than pandas types at once
     text = "a,b,c,d,e,f\n" + "7,1.1,2,,1,1\n" * rows + "007,1.10,<2,x,1.5,true\n"
