@@ -15,6 +15,7 @@ from calme._joint_glm.estimators import BINARY_ONLY, METHODS
 from calme._joint_glm.fitting import fit_joint
 from calme._joint_glm.results import JointGlmFit
 from calme._joint_glm.several import SEVERAL_METHODS
+from calme._trajectories.results import choose_standard_errors
 from calme._trajectories.study import Study
 
 Method = Literal[
@@ -111,7 +112,7 @@ def joint_glm(
     long_table = None if long_data is None else as_table(long_data)
     study = Study.bind(parsed, longitudinal, table, long_table, scope)
     name = _method(method, chosen, len(study.models))
-    kind = _standard_errors(se, name)
+    kind = choose_standard_errors(se, name, has_model=name in ("mixture", "naive"))
     resampling = entry.resampling(
         n_boot, seed, n_jobs, progress, used=kind == "bootstrap"
     )
@@ -134,18 +135,3 @@ def _method(method: str | None, family: Family, markers: int) -> str:
             "method='conditional', which needs no distribution for their features."
         )
     return name
-
-
-def _standard_errors(se: str | None, method: str) -> str:
-    has_model = method in ("mixture", "naive")
-    if se is None:
-        return "model" if has_model else "sandwich"
-    if (
-        _options.choice("se", se, ["sandwich", "bootstrap", "model"]) == "model"
-        and not has_model
-    ):
-        raise CalmeError(
-            f"se='model' does not apply to method='{method}', which has no likelihood. "
-            "Use se='sandwich'."
-        )
-    return se

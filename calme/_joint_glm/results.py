@@ -17,6 +17,7 @@ from calme._core.formula.scope import column_expression
 from calme._core.messages import count
 from calme._core.report import sections
 from calme._core.report.table import Table
+from calme._core.results import intervals
 from calme._core.results.coefficients import critical_value
 from calme._core.results.likelihood import Likelihood
 from calme._joint_glm.estimators import METHODS
@@ -100,8 +101,14 @@ class JointGlmFit(JointFit):
         return self._by_row(self._design.y - self._fitted())
 
     def predict(
-        self, new: Data = None, *, long_data: Data = None, adjusted: bool = False
-    ) -> pd.Series:
+        self,
+        new: Data = None,
+        *,
+        long_data: Data = None,
+        adjusted: bool = False,
+        interval: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
         """The expected endpoint for each row of ``new``, given the measured marker.
 
         A subject's visits come from ``long_data``, or from ``new`` if it has the
@@ -109,9 +116,14 @@ class JointGlmFit(JointFit):
         is NaN where a variable is missing or the visits are too few.
 
         With ``adjusted=True``, ``new`` gives true features in place of visits, in
-        columns named as their coefficients are, such as ``w[time]``.
+        columns named as their coefficients are, such as ``w[time]``. Then
+        ``interval="confidence"`` gives a table of estimates, standard errors and Wald
+        limits at the level 1 - ``alpha``.
         """
         adjusted = _options.flag("adjusted", adjusted)
+        if interval is not None:
+            _options.choice("interval", interval, ["confidence"])
+            intervals.wants_new_rows(self._design, interval, adjusted)
         if new is None:
             _options.refuse(
                 "without new data", long_data=long_data, adjusted=adjusted or None
@@ -119,7 +131,8 @@ class JointGlmFit(JointFit):
             return self.fittedvalues
         if adjusted:
             _options.refuse("with adjusted=True", long_data=long_data)
-            return self._at_true_features(as_table(new))
+            table = self._at_true_features(as_table(new), alpha)
+            return table if interval else table["estimate"].rename(None)
         given = NewSubjects.read(self._design, new, long_data)
         values = self._predictor(given.covariates, given.readings, given.subject)
         return given.rows.sample.in_place(values)
@@ -127,14 +140,17 @@ class JointGlmFit(JointFit):
     def _plot_trajectories(self, ax: Any) -> "Figure":
         return plot_by_endpoint(self._design, ax)
 
-    def _at_true_features(self, table: pd.DataFrame) -> pd.Series:
+    def _at_true_features(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
         design = self._design
         features = [column_expression(name) for name in design.markers.names]
         rows = prediction_frame(table, [*design.fixed.variables, *features])
         x = [learn_numbers(feature, rows, "feature")[1] for feature in features]
         columns = np.column_stack([design.fixed.on(rows), *x])
         eta = columns @ self._coefficients.estimate
-        return rows.sample.in_place(design.family.mean(eta))
+        found = intervals.Predictions(
+            frame=rows, table=table, eta=eta, rows=columns, variance=np.zeros(len(eta))
+        )
+        return intervals.interval_table(self._linear_predictor(), found, alpha, True)
 
     def _fitted(self) -> Array:
         design = self._design

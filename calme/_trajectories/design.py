@@ -39,7 +39,8 @@ class JointDesign(Design):
         ``statistic`` takes (replicates, n) counts of them, in this design's order.
         """
         n, events = len(self.y), [self.survival.event] if self.survival else []
-        order = order_rows([self.y, *events, *self.fixed.values.T, np.arange(n)], n)[0]
+        keys = [self.y, *events, *self.fixed.values.T, *self.markers.ranks]
+        order = order_rows(keys, n)[0]
         reordered = partial(_reordered, statistic, np.argsort(order))
         return resample_subjects(reordered, n, resampling, notes, cost=40 * n)
 

@@ -10,18 +10,37 @@ import pandas as pd
 from calme._core import options as _options
 from calme._core.arrays import Array
 from calme._core.design.matrices import Matrix
-from calme._core.messages import count
+from calme._core.errors import CalmeError
+from calme._core.messages import count, listing
 from calme._core.report import numbers
 from calme._core.report.diagnostics import plot_influence
 from calme._core.report.table import Table
-from calme._core.results.coefficients import CoefficientFit, critical_value
+from calme._core.results.coefficients import critical_value
 from calme._core.results.fit import Fit
+from calme._core.results.means_fit import MeansFit
+from calme._core.results.predictor import LinearPredictor
 from calme._trajectories.design import JointDesign
 from calme._trajectories.errors import Pair, covariance_matrix
 from calme._trajectories.plots import plot_marker_residuals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+PLOTS = ("trajectories", "residuals", "influence")
+
+
+def choose_standard_errors(se: str | None, method: str, *, has_model: bool) -> str:
+    """Model-based ones by default, for a ``method`` that has them."""
+    if se is None:
+        return "model" if has_model else "sandwich"
+    _options.choice("se", se, ["sandwich", "bootstrap", "model"])
+    if se == "model" and not has_model:
+        raise CalmeError(
+            f"se='model' does not apply to method='{method}', which has no likelihood. "
+            "Use se='sandwich'."
+        )
+    return se
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +53,7 @@ class MarkerErrors:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class JointFit(CoefficientFit):
+class JointFit(MeansFit):
     """A fit whose units are subjects. A replicate holds the coefficients, then `_variances`."""
 
     _design: JointDesign
@@ -78,7 +97,7 @@ class JointFit(CoefficientFit):
         the markers' residuals from each subject's own trajectory, over time.
         ``"influence"`` draws `influence`.
         """
-        kind = _options.choice("kind", kind, ["trajectories", "residuals", "influence"])
+        kind = _options.choice("kind", kind, PLOTS)
         if kind == "influence":
             return plot_influence(self.influence(), ax)
         if kind == "residuals":
@@ -97,11 +116,32 @@ class JointFit(CoefficientFit):
         return self._subject_influences
 
     def _same_data(self, other: Fit) -> bool:
-        """Whether ``other`` has the same markers, and at least the same features."""
-        if not isinstance(other, JointFit):
+        """Whether ``other`` has the same method and markers, and at least these features."""
+        if not isinstance(other, JointFit) or other._method != self._method:
             return False
         own, larger = self._design.markers, other._design.markers
         return own.labels == larger.labels and set(own.names) <= set(larger.names)
+
+    def _nesting_caveat(self, larger: Any) -> str | None:
+        added = [
+            n for n in larger._design.fixed.names if n not in self._design.fixed.names
+        ]
+        if not added or self._method == "naive":
+            return None
+        return (
+            f"These fits also differ in how the marker depends on {listing(added)}, so this "
+            "tests both effects. For the endpoint alone, use the larger fit's .anova()."
+        )
+
+    def _linear_predictor(self) -> LinearPredictor:
+        """With the features at their means. A hazard's contrasts do not hold the markers."""
+        markers, is_hazard = self._design.markers, self._design.survival is not None
+        centre = np.zeros(len(markers)) if is_hazard else markers.features.mean(axis=0)
+        return LinearPredictor(
+            design=self._design,
+            coefficients=self._coefficients,
+            further_columns=lambda frame: np.tile(centre, (frame.sample.rows, 1)),
+        )
 
     def _by_row(self, values: Array) -> pd.Series:
         """One value for each subject, on each of its rows of ``data``."""

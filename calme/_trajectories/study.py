@@ -11,6 +11,7 @@ import pandas as pd
 
 from calme._core.arrays import Array
 from calme._core.data.columns import as_ids
+from calme._core.data.rows import file_notes
 from calme._core.design.baseline import carry_baselines
 from calme._core.design.build import refuse_as_predictor
 from calme._core.design.frame import Frame, model_frame
@@ -55,6 +56,8 @@ class Study:
             scope if long_table is None else Scope(long_table.columns, scope.notes)
         )
         models = read_markers(longitudinal, visit_scope, time)
+        for text in () if long_table is None else file_notes(long_table):
+            scope.notes.add(text)
         group = _subject_column(models[0].group, scope)
         if call_parts(formula.response)[0] == "cbind":
             raise FormulaError(

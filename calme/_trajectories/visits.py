@@ -138,14 +138,23 @@ class MarkerSet:
     def features(self) -> Array:
         """The least-squares features in the user's units; NaN where undetermined: (n, Q)."""
         columns = []
-        for visits in self.visits:
-            sample, lines = visits.frame.sample, visits.lines
-            first = np.flatnonzero(sample.used)[sample.order[sample.groups.starts]]
-            own = np.full((self.subjects, len(visits.basis)), np.nan)
+        for visits, ranks in zip(self.visits, self.ranks, strict=True):
+            lines = visits.lines
             fitted = np.where(lines.determined, visits.basis @ lines.features, np.nan)
-            own[self.row_subjects[first]] = fitted.T
-            columns.append(own)
-        return np.hstack(columns)
+            columns.append(
+                np.pad(fitted, [(0, 0), (0, 1)], constant_values=np.nan)[:, ranks]
+            )
+        return np.vstack(columns).T
+
+    @property
+    def ranks(self) -> Array:
+        """Each subject's place in each marker's model order, or -1: (markers, n)."""
+        ranks = np.full((len(self), self.subjects), -1)
+        for own, visits in zip(ranks, self.visits, strict=True):
+            sample = visits.frame.sample
+            first = np.flatnonzero(sample.used)[sample.order[sample.groups.starts]]
+            own[self.row_subjects[first]] = np.arange(len(first))
+        return ranks
 
     @property
     def used(self) -> Array:

@@ -1,0 +1,127 @@
+"""Maximise the joint likelihood by Newton's method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calme._core.arrays import Array
+from calme._core.numerics.curvature import absolute_inverse
+from calme._core.numerics.groups import Groups
+from calme._core.numerics.mixed import MixedProblem
+from calme._core.progress import progress_bar
+from calme._joint_cox.follow_up import FollowUp, HazardEstimate
+from calme._joint_cox.likelihood.model import JointModel
+from calme._joint_cox.likelihood.parameters import JointParameters
+from calme._joint_cox.likelihood.posterior import Posterior, SubjectBlock
+
+_ITERATIONS, _HALVINGS = 60, 30
+#: Twice the gain that the next step predicts, at which the search ends.
+_CONVERGED = 1e-6
+#: A step may lower the log-likelihood by this much for each thousand subjects, or part
+#: of one: the value and the score have different errors of quadrature.
+_SLACK = 0.01
+#: A variance that starts at zero could not leave it. This is in the marker's variances.
+_LEAST_VARIANCE = 1e-3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointMaximum:
+    """The likelihood at one point; after `maximise_likelihood`, at its maximum."""
+
+    model: JointModel
+    parameters: JointParameters
+    value: float  #: in standard units
+    scores: Array  #: (parameters, n)
+    covariance: Array  #: the inverse of the information
+    expected: Array  #: (n,) events
+
+    def estimate(self, event: Array) -> HazardEstimate:
+        theta, scaling = self.parameters, self.model.scaling
+        k, scale = len(scaling.units), scaling.scales[0]
+        error_variance = scale**2 * np.exp(2 * theta.log_error_sd)
+        gradient = np.zeros((k + 1, len(self.scores)))
+        gradient[:k, :k], gradient[k, -1] = scaling.units, 2 * error_variance
+        return HazardEstimate(
+            pairs=((0, 0),),
+            values=np.append(scaling.units @ theta.vector[:k], error_variance),
+            influences=gradient @ self.covariance @ self.scores,
+            model_covariance=gradient @ self.covariance @ gradient.T,
+            counted=event,
+            expected=self.expected,
+        )
+
+
+def maximise_likelihood(
+    data: FollowUp, progress: bool | None = None
+) -> JointMaximum | None:
+    """None if the search does not converge."""
+    model = JointModel.of(data)
+    blocks, slack = (
+        list(model.blocks(data, model.rule())),
+        _SLACK * (1 + len(data.time) // 1000),
+    )
+    bar = progress_bar("Joint likelihood", None, "step", progress)
+    with np.errstate(all="ignore"), bar:  # a step too far is refused as not finite
+        point = _evaluate(model, blocks, _start(model, data))
+        for _ in range(_ITERATIONS):
+            if point is None:
+                break
+            score, theta = point.scores.sum(axis=1), point.parameters
+            step = point.covariance @ score
+            if score @ step < _CONVERGED:
+                return point
+            step /= max(1, np.abs(step[-len(theta.log_sds) - 1 :]).max())
+            least, point = point.value - slack, None
+            for _ in range(_HALVINGS):
+                trial = _evaluate(model, blocks, theta.moved(step))
+                if trial is not None and trial.value >= least:
+                    point = trial
+                    break
+                step /= 2
+            bar.update(1)
+    return None
+
+
+def _evaluate(
+    model: JointModel, blocks: list[SubjectBlock], theta: JointParameters
+) -> JointMaximum | None:
+    n, size, rule = (
+        sum(len(b.subjects) for b in blocks),
+        len(theta.vector),
+        model.rule(),
+    )
+    value, information = 0.0, np.zeros((size, size))
+    scores, expected = np.empty((size, n)), np.empty(n)
+    for block in blocks:
+        posterior = Posterior(block, theta, rule)
+        value += posterior.values.sum()
+        information += posterior.information()
+        scores[:, block.subjects] = posterior.scores
+        expected[block.subjects] = posterior.expected_events
+        if not np.isfinite(value + information.sum()):
+            return None
+    return JointMaximum(
+        model=model,
+        parameters=theta,
+        value=value,
+        scores=scores,
+        covariance=absolute_inverse(information),
+        expected=expected,
+    )
+
+
+def _start(model: JointModel, data: FollowUp) -> JointParameters:
+    """The marker's own mixed model, and each piece's events over its exposure."""
+    data, pieces = model.scaling.apply(data), model.pieces
+    events = np.bincount(pieces.index(data.time[data.event]), minlength=len(pieces))
+    log_hazards = np.log(events / pieces.exposures(data.time).sum(axis=1))
+    (readings,), n = data.readings, len(data.time)
+    (rows, q), sizes = readings.design.shape, readings.groups.sizes
+    regressors = np.column_stack([np.ones(n), data.covariates])[readings.subject]
+    fixed = (readings.design[:, :, None] * regressors[:, None]).reshape(rows, -1)
+    groups = Groups.from_sizes(sizes[sizes > 0])
+    fit = MixedProblem.of(fixed, readings.design, readings.w, groups, reml=False).fit()
+    covariance = fit.cov_re[0] + _LEAST_VARIANCE * np.eye(q)
+    return JointParameters.of_moments(
+        log_hazards, fit.coefficients[0].reshape(q, -1), covariance, fit.scale[0]
+    )
