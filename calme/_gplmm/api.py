@@ -15,7 +15,7 @@ from calme._core.formula.parse import Formula, parse_formula
 from calme._core.messages import Notes
 from calme._distortion.spline.fitting import restore
 from calme._distortion.spline.options import Names, spline_options
-from calme._gplmm import fitting
+from calme._gplmm import checks, fitting
 from calme._gplmm.model import LikelihoodOptions
 from calme._gplmm.pql import fitting as pql
 from calme._gplmm.pql.bandwidth import RULES
@@ -168,6 +168,7 @@ def gplmm(
     )
     if is_pql:
         return pql.fit_design(design, pql_options, scope.notes)
+    checks.check_by_variables(design)
     _note_unused(chosen, reml, nodes, scope.notes)
     if design.confounders:
         return fitting.restored(restore(design, spline, scope), options, scope.notes)

@@ -4,7 +4,8 @@ import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.design.design import Design
-from calme._core.errors import CalmeError, ConvergenceError, DataError
+from calme._core.design.variables import learn, require_numbers
+from calme._core.errors import CalmeError, ConvergenceError, DataError, FormulaError
 from calme._core.formula.markers import Smooth
 from calme._core.messages import Notes, count, listing
 from calme._core.numerics.scaling import whitener
@@ -41,6 +42,22 @@ def check_lone_subjects(design: Design) -> None:
                 f"'{design.fixed.names[column - 1]}' rests on the one subject "
                 f"'{sample.ids[subject]}', so it has no standard error across subjects. "
                 "Merge that level with another, or remove the term."
+            )
+
+
+def check_by_variables(design: Design) -> None:
+    for smooth in design.smooths:
+        if smooth.by is None:
+            continue
+        by, values = learn(smooth.by, design.frame)
+        if by.kind == "basis":
+            require_numbers(by, values, "by= variable")
+        groups = design.sample.groups
+        if len(by.levels) >= len(groups) and not groups.varies(values).any():
+            raise FormulaError(
+                f"{smooth.label} would fit a separate curve to each subject. For subject "
+                f"curves, write s({smooth.variable.label}) in both the fixed and the "
+                "random part."
             )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.design.design import Design
 from calme._core.design.frame import Frame
-from calme._core.design.variables import Variable, learn, require_numbers
+from calme._core.design.variables import Variable, learn
 from calme._core.errors import DataError
 from calme._core.formula.expressions import Expression
 from calme._core.formula.markers import Smooth
@@ -159,9 +159,7 @@ def _terms(design: Design, smooth: Smooth, k: int | None) -> Iterator[CurveTerm]
     by: Variable | None = None
     levels: tuple[object, ...] = ()
     if smooth.by is not None:
-        by, values = learn(smooth.by, design.frame)
-        if by.kind == "basis":
-            require_numbers(by, values, "by= variable")
+        by = learn(smooth.by, design.frame)[0]
         levels = (False, True) if by.kind == "boolean" else by.levels
     names = [f"{smooth.label}[{level}]" for level in levels] or [smooth.label]
     for position, name in enumerate(names):

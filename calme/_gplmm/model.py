@@ -106,6 +106,9 @@ class FittedModel:
             curve = np.delete(np.arange(len(cov)), slopes)
             z = data.z[:, curve]
             own = np.einsum("nq,nq->n", z, effects[:, curve][data.groups.codes])
+            # The wiggles share an SD, which would overstate some and understate others.
+            wiggles = np.arange(len(cov) - data.shared, len(cov))
+            cov[wiggles, wiggles] *= fit.mean_squares[wiggles]
             variance = np.sum(cov[np.ix_(curve, curve)] * (z.T @ z)) / len(z)
             cov = cov[np.ix_([*slopes, 0], [*slopes, 0])]
             cov[-1, -1] = variance

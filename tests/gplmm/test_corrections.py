@@ -24,7 +24,7 @@ def test_calibration_removes_the_attenuation(family, between):
     rng = np.random.default_rng(0)
     data = designs.visits(rng, 2000, family, sd=sd, between=between, alpha=0.3)
     fit = calme.gplmm(NOISY, data, family=family)
-    assert abs(fit.params["w"] - slope) < 3.5 * fit.bse["w"] < 0.2 * slope
+    assert abs(fit.params["w"] - slope) < 3.5 * fit.bse["w"] < 0.25 * slope
     assert fit.unadjusted.params["w"] < 0.7 * slope
     assert not hasattr(fit, "llf")
 

@@ -42,6 +42,8 @@ def data():
         ("y ~ s(z)", {"nodes": 25, "family": "binomial"}, "Use 11 or fewer"),
         ("y ~ s(z)", {"given": "v"}, "without a confounder"),
         ("y ~ s(z) + s(z, k=6)", {}, "twice"),
+        ("y ~ s(z, by=factor(id))", {"random": "~ 1 | id"}, "curve to each subject"),
+        ("y ~ me(x, sd=0.1) + s(z, by=poly(v, 2))", {}, "several columns"),
         ("y ~ s(z, k=3)", {}, "from 4 to 200"),
         ("y ~ me(x, sd=0.1) + s(z, by=x)", {}, r"both me\(\) and s\(\)"),
         ("y ~ me(x, sd=0.1) + s(z) | base", {}, "confounder"),

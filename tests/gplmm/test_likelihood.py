@@ -31,7 +31,9 @@ MODELS = {
     "log_normal": ("weight ~ week + (1 | id)", "dietox", sm.families.Gaussian(LINKS.Log()), {}),
 }  # fmt: skip
 
-pytestmark = pytest.mark.filterwarnings("ignore:(On its own|.*times as much)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:(On its own|.*times as much|The subjects differ)"
+)
 
 
 @pytest.fixture(scope="module")
@@ -167,6 +169,26 @@ def test_overdispersion_is_a_warning_only_for_model_errors(fit):
     robust = calme.gplmm("y ~ x + (1 | id)", data, family="poisson")
     assert robust.bse["x"] > 1.4 * model.bse["x"]
     assert any("negative_binomial' would fit better" in note for note in robust.notes)
+
+
+@pytest.mark.parametrize(
+    ("family", "se"), [("binomial", "sandwich"), ("gaussian", "model")]
+)
+def test_a_random_slope_that_is_left_out_is_a_warning(family, se):
+    data = designs.visits(
+        np.random.default_rng(0), 150, family, m=15, sd=1, slope_sd=1.2
+    )
+    with pytest.warns(calme.CalmeWarning, match="slopes on 'x'.*Add 'x' to the random"):
+        calme.gplmm("y ~ z + x + (1 | id)", data, family=family, se=se)
+
+
+def test_a_link_without_a_likelihood_falls_back_on_pql(fit, monkeypatch):
+    monkeypatch.setattr("calme._core.outcomes.glmm.maximise._MOST_PASSES", 1)
+    with pytest.warns(calme.CalmeWarning, match="cloglog link, so this fit is by PQL"):
+        assert not hasattr(fit("cloglog", se="sandwich"), "llf")
+    for name, method in [("cloglog", "likelihood"), ("cbpp", None)]:
+        with pytest.raises(calme.ConvergenceError, match="did not converge"):
+            fit(name, se="sandwich", method=method)
 
 
 def test_options_without_a_use_are_noted(fit):

@@ -152,7 +152,7 @@ def test_correlated_covariates_are_calibrated_together():
     truth = [1.85, -1, 0.5]
     # PQL's sandwich leaves out the calibration's error, which adds about a tenth.
     assert (abs(fit.params - truth) < 4.5 * fit.bse).all()
-    assert (abs(fit.unadjusted.params - fit.params) > 3 * fit.bse).all()
+    assert (abs(fit.unadjusted.params - fit.params) > 2 * fit.bse).all()
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])

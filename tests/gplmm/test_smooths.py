@@ -90,6 +90,15 @@ def test_the_basis_grows_for_a_curve_with_many_turns(data):
         calme.gplmm("y ~ s(z, k=10) + (1 | id)", wavy)
 
 
+def test_a_bent_curve_over_a_skewed_variable_is_a_warning(data):
+    skewed = data.assign(
+        t=np.exp(1.5 * stats.norm.ppf(data["z"])), y=data["y"] + 20 * data["z"]
+    )
+    with pytest.warns(calme.CalmeWarning) as caught:
+        calme.gplmm("y ~ x + s(t) + (1 | id)", skewed)
+    assert any("Transform 't'" in str(warning.message) for warning in caught)
+
+
 def test_three_visits_are_enough_for_a_curve(data):
     few = data.assign(t=data["visit"] % 3, y=data["y"] + 5 * (data["visit"] % 3 == 1))
     fit = calme.gplmm("y ~ s(t) + (s(t) | id)", few)
@@ -128,6 +137,18 @@ def test_a_curve_is_never_surer_than_the_sandwich_or_the_model():
     )
     assert ratio.min() > 1 - 1e-9
     assert ratio.mean() > 1.5
+
+
+def test_where_the_model_holds_the_sandwich_of_a_curve_is_the_models():
+    # It takes the prior's part to match: the scores alone leave out the bias of smoothing.
+    data = designs.visits(np.random.default_rng(0), 1500, "gaussian", m=3, sd=0.3)
+    model, robust = (
+        calme.gplmm("y ~ x + s(z, k=30) + (1 | id)", data, se=se).predict(
+            level="population", interval="confidence"
+        )["std_error"]
+        for se in ("model", "sandwich")
+    )
+    assert 0.955 < (robust / model).mean() < 1.045
 
 
 def test_a_curve_smoothed_to_a_line_keeps_the_uncertainty_of_its_shape():

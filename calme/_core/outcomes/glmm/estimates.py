@@ -108,6 +108,15 @@ class GlmmFit:
         return (self.problem.z_basis @ self.factor @ self.maximum.point.modes()).T
 
     @property
+    def mean_squares(self) -> Array:
+        """The subjects' mean of E(u² | y), about 1 where an SD is the effect's own: (q,)."""
+        parts = self.maximum.point.integrals
+        total = sum(
+            (p.mode**2).sum(axis=1) + (p.inverse**2).sum(axis=(0, 2)) for p in parts
+        )
+        return np.asarray(total) / len(self.problem.data.groups)
+
+    @property
     def scale(self) -> float:
         if not self.problem.data.family.has_scale:
             return 1.0
