@@ -73,7 +73,7 @@ class NaturalSpline:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Axis:
+class ConfounderAxis:
     """One confounder. A number's position is its standardised log, if it has one.
 
     Values u of a factor or a boolean are the positions of its levels.
@@ -89,7 +89,7 @@ class Axis:
     spline: NaturalSpline | None = None
 
     @classmethod
-    def of(cls, variable: Variable, u: Array) -> "Axis":
+    def of(cls, variable: Variable, u: Array) -> "ConfounderAxis":
         if variable.kind != "number":
             return cls(variable=variable, u=u)
         logged = bool(u.min() > 0)
@@ -110,7 +110,7 @@ class Axis:
     def width(self) -> int:
         return len(self.spline.knots if self.spline else self.levels) - 1
 
-    def relative_to(self, given: Array, weights: Array) -> "Axis":
+    def relative_to(self, given: Array, weights: Array) -> "ConfounderAxis":
         if not self.is_numeric:
             return self
         weighted, v = (
@@ -119,7 +119,7 @@ class Axis:
         )
         return replace(self, expected=np.linalg.solve(weighted @ given.T, weighted @ v))
 
-    def with_df(self, df: int, given: Array) -> "Axis":
+    def with_df(self, df: int, given: Array) -> "ConfounderAxis":
         if not self.is_numeric:
             return self
         return replace(
@@ -144,7 +144,7 @@ class Axis:
 class Basis:
     """B for all the confounders, and the covariates that the curves are fitted beside."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[ConfounderAxis, ...]
     given: Array  #: (g, rows) a constant, and then the rest, white
 
     @cached_property

@@ -17,7 +17,7 @@ from calme._core.inference.sandwich import cluster_sums
 from calme._core.messages import count, listing
 from calme._core.numerics.blocks import row_blocks, weighted_products
 from calme._core.numerics.scaling import whitener
-from calme._distortion.spline.basis import Axis, Basis
+from calme._distortion.spline.basis import Basis, ConfounderAxis
 from calme._distortion.spline.options import SplineOptions
 from calme._distortion.spline.restoration import Restoration
 from calme._distortion.spline.roles import find_distorted
@@ -134,7 +134,7 @@ def _units(design: Design) -> float:
     )
 
 
-def _axis(confounder: Expression, design: Design) -> Axis:
+def _axis(confounder: Expression, design: Design) -> ConfounderAxis:
     variable, u = learn(confounder, design.frame)
     if variable.kind == "basis":
         raise FormulaError(
@@ -149,7 +149,7 @@ def _axis(confounder: Expression, design: Design) -> Axis:
             "each. Merge its levels. If it identifies subjects, write "
             f"(1 | {variable.label}), in brackets."
         )
-    return Axis.of(variable, u)
+    return ConfounderAxis.of(variable, u)
 
 
 def _check_rows(basis: Basis, design: Design) -> None:

@@ -7,7 +7,7 @@ from calme._core.arrays import Array
 from calme._core.errors import CalmeError
 from calme._core.formula.expressions import Expression
 from calme._distortion.spline import frames
-from calme._distortion.spline.basis import Axis
+from calme._distortion.spline.basis import ConfounderAxis
 from calme._distortion.spline.restoration import Restoration
 
 _GRID = 101
@@ -34,12 +34,12 @@ def curve_tables(restoration: Restoration) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def confounder_values(axis: Axis, given: Array) -> Array:
+def confounder_values(axis: ConfounderAxis, given: Array) -> Array:
     """The rows' places along the index of `curve_tables`."""
     return _in_units(axis, axis.position(axis.u, given)) if axis.is_numeric else axis.u
 
 
-def _grid(axis: Axis, given: Array) -> tuple[pd.Index, Array]:
+def _grid(axis: ConfounderAxis, given: Array) -> tuple[pd.Index, Array]:
     name = axis.variable.label
     if not axis.is_numeric:
         return pd.Index(axis.levels, name=name), np.arange(len(axis.levels))
@@ -50,7 +50,7 @@ def _grid(axis: Axis, given: Array) -> tuple[pd.Index, Array]:
     return pd.Index(_in_units(axis, grid), name=name), grid
 
 
-def _in_units(axis: Axis, position: Array) -> Array:
+def _in_units(axis: ConfounderAxis, position: Array) -> Array:
     v = position * axis.spread + (axis.centre if axis.expected is None else 0)
     return np.exp(v) if axis.logged else v
 
