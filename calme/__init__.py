@@ -22,6 +22,7 @@ from calme._cox.api import cox
 from calme._dispatch import fit
 from calme._glm.api import glm
 from calme._gplmm.api import gplmm
+from calme._joint_cox.api import joint_cox
 from calme._joint_glm.api import joint_glm
 from calme._lm.api import lm
 from calme._lme.api import lme
@@ -42,6 +43,7 @@ __all__ = [
     "fit",
     "glm",
     "gplmm",
+    "joint_cox",
     "joint_glm",
     "lm",
     "lme",

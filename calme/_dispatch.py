@@ -13,6 +13,7 @@ from calme._core.formula.parse import parse_formula
 from calme._cox.api import cox
 from calme._glm.api import glm
 from calme._gplmm.api import gplmm
+from calme._joint_cox.api import joint_cox
 from calme._joint_glm.api import joint_glm
 from calme._lm.api import lm
 from calme._lme.api import lme
@@ -36,6 +37,7 @@ AnyFit = (
     | results.VaryingFit
     | results.AdjustedVaryingFit
     | results.JointGlmFit
+    | results.JointCoxFit
     | results.PartiallyLinearFit
     | results.PenalisedFit
     | results.RestoredPartiallyLinearFit
@@ -48,6 +50,7 @@ MODELS: dict[str, Callable[..., AnyFit]] = {
     "lme": lme,
     "vcm": vcm,
     "joint_glm": joint_glm,
+    "joint_cox": joint_cox,
     "gplmm": gplmm,
 }
 
@@ -104,7 +107,7 @@ def _choose(formula: str, options: dict[str, Any]) -> str:
     is_survival = parsed.response_call == "Surv"
     is_linear = _is_gaussian(options.get("family"))
     if "longitudinal" in options:
-        return "joint_glm"
+        return "joint_cox" if is_survival else "joint_glm"
     if is_survival:
         return "cox"
     if parsed.calls("s") or (parsed.random and (parsed.calls("me") or not is_linear)):

@@ -13,6 +13,7 @@ from calme._distortion.distortion_test import DistortionTest
 from calme._glm.results import AdjustedGlmFit, CalibratedGlmFit, GlmFit
 from calme._gplmm.likelihood_results import PenalisedFit, RestoredPartiallyLinearFit
 from calme._gplmm.results import PartiallyLinearFit
+from calme._joint_cox.results import JointCoxFit
 from calme._joint_glm.results import JointGlmFit
 from calme._lm.results import (
     AdjustedLinearFit,
@@ -41,6 +42,7 @@ __all__ = [
     "DistortionTest",
     "Fit",
     "GlmFit",
+    "JointCoxFit",
     "JointGlmFit",
     "LinearFit",
     "MixedFit",

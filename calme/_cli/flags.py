@@ -30,6 +30,8 @@ examples:
     calme "weight ~ feed | start" dietox --time week --group id
   GLM on subjects' trajectories (joint_glm)
     calme "dead ~ age" pbcseq --longitudinal "logbili ~ years | id" --family binomial
+  a time to an event on a marker (joint_cox)
+    calme "Surv(futime / 365.25, dead) ~ trt" pbcseq --longitudinal "logbili ~ years | id"
   partially linear mixed model (gplmm)
     calme "logbili ~ me(albumin) + s(years)" pbcseq --random "~ 1 | id"
 """
