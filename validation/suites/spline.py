@@ -6,7 +6,7 @@ covariates in `given=`. *Oracle* is the fit to the true variables; the other met
 those of `alternatives()`, with model-based SEs, and the bins and the direct method of `lm`.
 """
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ def model(term="x", family="binomial", others="age + male", **options):
     survey = {name: options.pop(name) for name in SURVEY if name in options}
     options.setdefault("given", ["age", "male"])
     confounder = options.pop("confounder", "u")
-    formula = f"{response} ~ {term} + {others}"
+    formula = f"{response} ~ {term} + {others}".removesuffix(" + 1")
 
     def run(data, corrected=True):
         if not corrected:
@@ -113,9 +113,20 @@ def flat_curve(fit, _):
     return {"distortion_test()": null_test(fit.distortion_test()["p_value"].iloc[0])}
 
 
-def thirds(table, _):
-    """The outcome follows the true x's groups, which are then cut from the restored x."""
+def with_a_jump(table, _):
     return table.assign(y=table.y + 1.0 * (table.true_x > 1.5))
+
+
+@cache
+def population_contrast():
+    everyone = designs.urine(
+        np.random.default_rng(0), 1_000_000, "gaussian", logged=True
+    )
+    return calme.lm("y ~ I(true_x > 1.5) + age + male", everyone).params.iloc[1]
+
+
+def true_contrast(fit, _):
+    return coefficients(fit, {"I(x > 1.5)": population_contrast()})
 
 
 GAUSSIAN = model(family="gaussian", undistorted="y")
@@ -258,22 +269,42 @@ TRIALS = [
         "given= left out",
         model(family="gaussian", given=None, undistorted=["y", "age"]),
         family="gaussian",
+        expect="shortfall",
+        reason="The share of the link between x and u that age and sex cause is divided out too.",
     ),
     variant("A flat curve", truth=flat_curve, n=300, curve=designs.flat, sets=400),
     variant(
         "The bootstrap",
-        model(family="gaussian", undistorted="y", se="bootstrap", n_boot=60),
+        model(family="gaussian", undistorted="y", se="bootstrap", n_boot=100),
         n=300,
         family="gaussian",
         sets=150,
     ),
     variant(
-        "Groups of the restored x",
+        "Groups of the restored x, with a smooth effect",
+        model("I(x > 1.5)", "gaussian", undistorted="y"),
+        true_contrast,
+        family="gaussian",
+        logged=True,
+        sets=400,
+    ),
+    variant(
+        "Groups, with an effect that jumps at the cut",
         model("I(x > 1.5)", "gaussian", undistorted="y"),
         {"I(x > 1.5)": 1.0},
         family="gaussian",
         effect=0.0,
-        change=thirds,
+        change=with_a_jump,
+        sets=400,
+    ),
+    variant(
+        "Groups with a jump, and se='bootstrap'",
+        model("I(x > 1.5)", "gaussian", undistorted="y", se="bootstrap", n_boot=100),
+        {"I(x > 1.5)": 1.0},
+        family="gaussian",
+        effect=0.0,
+        change=with_a_jump,
+        sets=150,
     ),
     variant(
         "Creatinine rounded to five values",

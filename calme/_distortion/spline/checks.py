@@ -22,7 +22,8 @@ def check_restoration(
             _report_form(restoration, name, coefficients, refit, notes)
     for name in restoration.curves:
         _check_limit(restoration, name, notes)
-    _note_groups(restoration, notes)
+    if coefficients.se != "bootstrap":
+        _note_groups(restoration, notes)
 
 
 def form_test(restoration: Restoration, name: str | None) -> float:
@@ -127,6 +128,6 @@ def _note_groups(restoration: Restoration, notes: Notes) -> None:
     ]
     if groups:
         notes.add(
-            f"{listing(groups)} groups the restored values. The standard errors take those "
-            "groups as known."
+            f"{listing(groups)} groups the restored values. These standard errors take the "
+            "groups as known; se='bootstrap' forms them afresh each time."
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.numerics.ascent import maximise
-from calme._core.numerics.blocks import weighted_products
+from calme._core.numerics.blocks import Stacked, weighted_products
 
 _ROUNDS = 200
 _TOLERANCE = 1e-9
@@ -79,19 +79,11 @@ class Equations:
 class CurveProblem:
     seen: Array  #: (rows,)
     form: Form
-    columns: Array  #: (k + K, rows) A, and then B
-    others: int  #: k
+    beside: Array  #: (k, rows) A
+    basis: Array  #: (K, rows) B
     weights: Array  #: (rows,) of the equations
     shares: Array  #: (rows,) the weights of the mean that levels the curve
     is_response: bool = False
-
-    @property
-    def beside(self) -> Array:
-        return self.columns[: self.others]
-
-    @property
-    def basis(self) -> Array:
-        return self.columns[self.others :]
 
     @cached_property
     def estimator(self) -> str:
@@ -107,11 +99,7 @@ class CurveProblem:
         solve = {"model": self._by_model, "root": self._by_root}.get(self.estimator)
         try:
             with np.errstate(all="ignore"):
-                found = (
-                    solve(start)
-                    if solve
-                    else self._regress(self.instruments(), self._target)
-                )
+                found = solve(start) if solve else self._regress(self._target)
         except np.linalg.LinAlgError:
             return None
         if found is None or not np.isfinite(found).all():
@@ -121,10 +109,8 @@ class CurveProblem:
             self.form, beside, shape, self.form.level(shape @ self.basis, self.shares)
         )
 
-    def instruments(self, multiplier: Array | None = None) -> Array:
-        if multiplier is None:
-            return self.columns
-        return np.vstack([self.beside, multiplier * self.basis])
+    def instruments(self, multiplier: Array | None = None) -> Stacked:
+        return Stacked(self.beside, self.basis, multiplier)
 
     def equations(self, curve: Curve) -> Equations:
         own, f = curve.beside @ self.beside, curve.shape @ self.basis
@@ -142,13 +128,16 @@ class CurveProblem:
     def _target(self) -> Array:
         return self.seen if self.form.adds else np.log(self.seen)
 
-    def _regress(self, columns: Array, target: Array) -> Array:
-        gram = weighted_products(columns, columns, self.weights)
-        return np.linalg.solve(gram, columns @ (self.weights * target))
+    def _regress(self, target: Array, multiplier: Array | None = None) -> Array:
+        columns = self.instruments(multiplier)
+        weighted = self.weights * target
+        through = weighted if multiplier is None else weighted * multiplier
+        sums = np.append(self.beside @ weighted, self.basis @ through)
+        return np.linalg.solve(weighted_products(columns, columns, self.weights), sums)
 
     def _by_root(self, start: Curve | None) -> Array | None:
         """√|x| has a log-linear mean, whose coefficients of B are a/2."""
-        root, columns = np.sqrt(np.abs(self.seen)), self.instruments()
+        root, columns = np.sqrt(np.abs(self.seen)), np.vstack([self.beside, self.basis])
         halves = np.repeat([1.0, 2.0], [len(self.beside), len(self.basis)])
         first = np.log(root.mean()) * np.eye(len(columns))[0]
         if start is not None:
@@ -165,7 +154,7 @@ class CurveProblem:
             restored = self.seen * np.exp(-shape @ self.basis)
             beta = projection @ restored
             mean = beta @ self.beside
-            step = self._regress(self.instruments(mean), restored - mean)[len(beta) :]
+            step = self._regress(restored - mean, mean)[len(beta) :]
             move = np.abs(step @ self.basis).max()
             if not move > _TOLERANCE:
                 return np.append(beta, shape + step)

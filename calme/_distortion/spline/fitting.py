@@ -1,5 +1,6 @@
 """Restore a design: check the confounders, and grow the basis while the data ask for it."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from calme._core.formula.expressions import Expression
 from calme._core.formula.scope import Scope
 from calme._core.inference.sandwich import cluster_sums
 from calme._core.messages import count, listing
-from calme._core.numerics.blocks import row_blocks, weighted_products
+from calme._core.numerics.blocks import Stacked, row_blocks, weighted_products
 from calme._core.numerics.scaling import whitener
 from calme._distortion.spline.basis import Basis, ConfounderAxis
 from calme._distortion.spline.options import SplineOptions
@@ -71,19 +72,28 @@ def restore(
 
 
 def added_columns_test(
-    residual: Array, present: Array, added: Array, weights: Array, design: Design
+    residual: Array,
+    present: Array | Stacked,
+    added: Array,
+    weights: Array,
+    design: Design,
 ) -> float:
     """The p-value of a robust score test that (k, rows) ``added`` columns explain nothing."""
-    inverse = np.linalg.inv(weighted_products(present, present, weights))
-    left = weights * (residual - (inverse @ (present @ (weights * residual))) @ present)
-    explained = weighted_products(added, present, weights) @ inverse
-    blocks = (
-        (added[:, r] - explained @ present[:, r]) * left[r]
-        for r in row_blocks(len(left))
-    )
+    targets = Stacked(added, residual[None])
+    gram = weighted_products(present, present, weights)
+    explained = np.linalg.solve(gram, weighted_products(present, targets, weights)).T
+
+    def terms(rows: slice) -> Array:
+        left = targets[:, rows] - explained @ present[:, rows]
+        return left[:-1] * (weights[rows] * left[-1])
+
+    blocks: Iterable[Array] = map(terms, row_blocks(len(weights)))
     if design.survey.clusters is not None or design.sample.ids is not None:
-        blocks = (sums for sums in [cluster_sums(np.hstack(list(blocks)), design)])
-    total, spread = added @ left, sum(sums @ sums.T for sums in blocks)
+        blocks = [cluster_sums(np.hstack(list(blocks)), design)]
+    total, spread = np.zeros(len(added)), np.zeros((len(added), len(added)))
+    for sums in blocks:
+        total += sums.sum(axis=1)
+        spread += sums @ sums.T
     statistic = total @ np.linalg.lstsq(spread, total, rcond=None)[0]
     return float(special.chdtrc(len(added), max(statistic, 0)))
 

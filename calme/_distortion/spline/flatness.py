@@ -75,7 +75,7 @@ def _flatness(restoration: Restoration, name: str | None) -> tuple[float, float]
     size, df = len(shape), design_df(design)
     if df < size:
         return np.nan, np.nan
-    covariance = design_sandwich(restoration.influence(name).influence[:size], design)
+    covariance = design_sandwich(restoration.influence(name)[0].influence, design)
     statistic = shape @ np.linalg.lstsq(covariance, shape, rcond=None)[0]
     statistic *= (df - size + 1) / (df * size)
     return float(statistic), special.fdtrc(size, df - size + 1, statistic)

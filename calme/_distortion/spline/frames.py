@@ -69,23 +69,19 @@ def evaluated(
     values: Mapping[str, Array],
     moved: Collection[Expression],
 ) -> dict[Expression, Array]:
-    """The ``moved`` numeric variables at ``values`` of the columns. Groups stay as they are.
+    """The ``moved`` variables at other ``values`` of the columns.
 
-    A basis may not reach past the range that it was built on, so it sees values within it.
+    A basis or a set of groups may end where the fitted values do, so it sees no others.
     """
     inputs = {}
     for expression, variable in matrix.variables.items():
         own = {name: v for name, v in values.items() if name in expression.names}
-        if (
-            expression not in moved
-            or not own
-            or variable.kind not in ("number", "basis")
-        ):
+        if expression not in moved or not own:
             continue
         if expression.is_column:
             (inputs[expression],) = own.values()
             continue
-        if variable.kind == "basis":
+        if variable.kind != "number":
             fitted = {name: frame.columns[Column(name)] for name in own}
             own = {name: own[name].clip(c.min(), c.max()) for name, c in fitted.items()}
         inputs[expression] = variable.values(with_columns(frame, own))
@@ -98,8 +94,14 @@ def derivative(
     """How the (p, rows) columns change per unit of the variable ``name``.
 
     The formula is the user's code, so this is a central difference over ± ``step``.
+    Groups, and other jumps, stay as they are.
     """
     at = column_values(frame, name)
+    moved = [
+        e
+        for e, v in matrix.variables.items()
+        if e in moved and v.kind in ("number", "basis")
+    ]
     low, high = (np.clip(at + side * step, at.min(), at.max()) for side in (-1, 1))
     below, above = (evaluated(matrix, frame, {name: end}, moved) for end in (low, high))
     for expression, values in above.items():

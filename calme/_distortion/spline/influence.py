@@ -12,8 +12,14 @@ import numpy as np
 
 from calme._core.arrays import Array
 from calme._core.inference.sandwich import influence, unshrunk
-from calme._core.inference.stacking import Dependence, Scores, stacked_terms
-from calme._core.numerics.blocks import leverages, weighted_products
+from calme._core.inference.stacking import Dependence
+from calme._core.numerics.blocks import (
+    Stacked,
+    add_combinations,
+    leverages,
+    row_blocks,
+    weighted_products,
+)
 from calme._distortion.spline.basis import Basis
 from calme._distortion.spline.curves import Curve, CurveProblem, Equations
 
@@ -26,14 +32,6 @@ class Expectation:
     slopes: Array  #: (width, rows) ∂B/∂v
     given: Array  #: (g, rows)
     influence: Array  #: (g, rows) on γ
-
-
-@dataclass(frozen=True, eq=False)
-class CurveInfluence:
-    """For the parameters a, then each γ, then c."""
-
-    gradient: Array  #: (k, rows) of L
-    influence: Array  #: (k, rows)
 
 
 def expectations(basis: Basis, weights: Array, *, leverage: bool) -> list[Expectation]:
@@ -60,53 +58,60 @@ def curve_influence(
     leverage: bool,
     coding: Array | None = None,
     predictors: Iterable[Dependence] = (),
-) -> CurveInfluence:
-    """For a response, the columns beside its basis move by ``coding``' dx."""
-    equations, weights, k = problem.equations(curve), problem.weights, problem.others
+) -> list[Dependence]:
+    """The error that a, each γ, and c give the curve, with no dx or dy as yet.
+
+    For a response, the columns beside its basis move by ``coding``' dx.
+    """
+    equations = problem.equations(curve)
+    solver, on_shape = _own_influence(problem, equations, leverage=leverage)
+    for moved in predictors:
+        assert coding is not None
+        slope = _slope_in_predictor(problem, curve, equations, coding, moved)
+        add_combinations(on_shape, solver @ slope, moved.influence)
+    parts = [_part(problem.basis, on_shape)]
+    for expectation in expected:
+        gradient = (
+            -(curve.shape[expectation.block] @ expectation.slopes) * expectation.given
+        )
+        slope = _slope_in_expectation(problem, equations, expectation, gradient)
+        add_combinations(on_shape, solver @ slope, expectation.influence)
+        parts.append(_part(gradient, expectation.influence))
+    return [*parts, _level_part(problem, curve, parts)]
+
+
+def _part(gradient: Array, moves: Array) -> Dependence:
+    return Dependence(dx=None, dy=None, gradient=gradient, influence=moves)
+
+
+def _own_influence(
+    problem: CurveProblem, equations: Equations, *, leverage: bool
+) -> tuple[Array, Array]:
+    """a's rows of the inverse information, and the (K, rows) influence through them."""
     instruments = problem.instruments(equations.multiplier)
-    residual, curvature = weights * equations.residual, weights * equations.curvature
-    gram = weighted_products(instruments, instruments, curvature)
-    information = _information(problem, equations, instruments, gram)
-    own = (
-        unshrunk(residual, leverages(instruments, curvature, gram))
-        if leverage
-        else residual
+    residual, curvature = (
+        problem.weights * equations.residual,
+        problem.weights * equations.curvature,
     )
-    solver = np.linalg.inv(information)[k:]
-    moves = np.empty((len(solver) + sum(len(e.given) for e in expected) + 1, len(own)))
-    on_shape = np.matmul(solver, instruments, out=moves[: len(solver)])
-    on_shape *= own
-    if coding is not None:
-        scores = _response_scores(problem, curve, equations, coding)
-        on_shape += solver @ stacked_terms(scores, predictors)
-    gradients = [-(curve.shape[e.block] @ e.slopes) * e.given for e in expected]
-    for expectation, gradient in zip(expected, gradients, strict=True):
-        slope = -weighted_products(
-            instruments, gradient, weights * equations.sensitivity
-        )
-        through = (
-            residual
-            if equations.multiplier is None
-            else residual * equations.multiplier
-        )
-        slope[k:][expectation.block] -= weighted_products(
-            expectation.slopes, expectation.given, through
-        )
-        on_shape += solver @ slope @ expectation.influence
-    if expected:
-        moves[len(solver) : -1] = np.vstack([e.influence for e in expected])
-    gradient = np.vstack([problem.basis, *gradients, -np.ones(len(own))])
-    moves[-1] = _on_level(problem, curve, gradient[:-1], moves[:-1])
-    return CurveInfluence(gradient, moves)
+    gram = weighted_products(instruments, instruments, curvature)
+    solver = np.linalg.inv(_information(problem, equations, instruments, gram))[
+        len(problem.beside) :
+    ]
+    if leverage:
+        residual = unshrunk(residual, leverages(instruments, curvature, gram))
+    on_shape = np.empty(problem.basis.shape)
+    for rows in row_blocks(len(residual)):
+        on_shape[:, rows] = solver @ instruments[:, rows] * residual[rows]
+    return solver, on_shape
 
 
 def _information(
-    problem: CurveProblem, equations: Equations, instruments: Array, gram: Array
+    problem: CurveProblem, equations: Equations, instruments: Stacked, gram: Array
 ) -> Array:
     """Minus the derivative of the equations in the coefficients of A, and in a."""
     if problem.estimator in ("log", "linear"):
         return gram
-    weights, k = problem.weights, problem.others
+    weights, k = problem.weights, len(problem.beside)
     by_shape = weighted_products(
         instruments, problem.basis, weights * equations.sensitivity
     )
@@ -119,29 +124,53 @@ def _information(
     return information
 
 
-def _response_scores(
-    problem: CurveProblem, curve: Curve, equations: Equations, coding: Array
-) -> Scores:
-    """A response's equations as an outcome model's, for what the predictors add to them."""
-    residual = problem.weights * equations.residual
-    loading = problem.instruments(equations.multiplier) * problem.weights
-    if equations.multiplier is not None:
-        loading[problem.others :] -= problem.basis * residual
-    return Scores(
-        coefficients=coding @ curve.beside,
-        basis=np.hstack([coding, np.zeros((len(coding), len(problem.basis)))]),
-        terms=np.zeros(loading.shape),
-        information=np.empty((0, 0)),
-        residual=residual,
-        loading=loading,
-    )
-
-
-def _on_level(
-    problem: CurveProblem, curve: Curve, gradient: Array, moves: Array
+def _slope_in_predictor(
+    problem: CurveProblem,
+    curve: Curve,
+    equations: Equations,
+    coding: Array,
+    moved: Dependence,
 ) -> Array:
-    """The influence on c, whose equation is Σ w (exp(L/power) - 1) = 0, or Σ w L = 0."""
+    """The derivative of a response's equations in some parameters of a predictor's curve."""
+    assert moved.dx is not None
+    k, residual = len(problem.beside), problem.weights * equations.residual
+    change = (coding @ curve.beside) @ moved.dx
+    instruments = problem.instruments(equations.multiplier)
+    slope = -weighted_products(instruments, moved.gradient, problem.weights * change)
+    slope[:k] += coding.T @ weighted_products(moved.dx, moved.gradient, residual)
+    if equations.multiplier is not None:
+        slope[k:] += weighted_products(problem.basis, moved.gradient, residual * change)
+    return slope
+
+
+def _slope_in_expectation(
+    problem: CurveProblem,
+    equations: Equations,
+    expectation: Expectation,
+    gradient: Array,
+) -> Array:
+    """The derivative of the equations in γ, through the curve and the instruments."""
+    instruments, multiplier = (
+        problem.instruments(equations.multiplier),
+        equations.multiplier,
+    )
+    slope = -weighted_products(
+        instruments, gradient, problem.weights * equations.sensitivity
+    )
+    through = (
+        problem.weights * equations.residual * (1 if multiplier is None else multiplier)
+    )
+    own = slope[len(problem.beside) :][expectation.block]
+    own -= weighted_products(expectation.slopes, expectation.given, through)
+    return slope
+
+
+def _level_part(
+    problem: CurveProblem, curve: Curve, parts: list[Dependence]
+) -> Dependence:
+    """That of c, whose equation is Σ w (exp(L/power) - 1) = 0, or Σ w L = 0."""
     heights, power = curve.heights(problem.basis), curve.form.power
     tilt = problem.shares * (np.exp(heights / power) if power else 1)
     own = power * (tilt - problem.shares) if power else problem.shares * heights
-    return (own + (gradient @ tilt) @ moves) / tilt.sum()
+    carried = sum((part.gradient @ tilt) @ part.influence for part in parts)
+    return _part(-np.ones((1, len(own))), ((own + carried) / tilt.sum())[None])

@@ -16,7 +16,6 @@ from calme._distortion.spline import frames
 from calme._distortion.spline.basis import Basis
 from calme._distortion.spline.curves import ADDS, MULTIPLIES, Curve, CurveProblem
 from calme._distortion.spline.influence import (
-    CurveInfluence,
     curve_influence,
     expectations,
 )
@@ -93,7 +92,8 @@ class Restoration:
             )
         return self._column_problem(name, self.basis, self.shares)
 
-    def influence(self, name: str | None) -> CurveInfluence:
+    def influence(self, name: str | None) -> list[Dependence]:
+        """The parts of a curve's error; the first is that of its shape."""
         is_response = name is None
         return curve_influence(
             self.problem(name),
@@ -109,16 +109,11 @@ class Restoration:
     def dependences(self) -> Iterator[Dependence]:
         yield from self._column_dependences()
         if self.response_curve is not None:
-            moves, dy = (
-                self.influence(None),
-                self.response_curve.form.slope(self.design.y),
-            )
-            yield Dependence(
-                dx=None, dy=dy, gradient=moves.gradient, influence=moves.influence
-            )
+            dy = self.response_curve.form.slope(self.design.y)
+            yield from (replace(part, dy=dy) for part in self.influence(None))
 
     def refit(self, counts: Array) -> Columns:
-        """Knots, groups and what a transform learned stay as they were fitted."""
+        """Knots, and what a transform learned, stay as they were fitted."""
         own, size = self.design, len(counts)
         z = own.random.values if own.random else np.empty((len(own.y), 0))
         x, y, z = (
@@ -183,8 +178,8 @@ class Restoration:
         return CurveProblem(
             seen=self._seen[name],
             form=self.distorted.columns[name],
-            columns=basis.with_given,
-            others=len(basis.given),
+            beside=basis.given,
+            basis=basis.values,
             weights=shares,
             shares=shares,
         )
@@ -194,10 +189,8 @@ class Restoration:
         return CurveProblem(
             seen=self.observed.y,
             form=self.distorted.response,
-            columns=np.vstack(
-                [self._coding.T @ np.vstack([x.T, self._extra_columns]), basis.values]
-            ),
-            others=len(self._coding),
+            beside=self._coding.T @ np.vstack([x.T, self._extra_columns]),
+            basis=basis.values,
             weights=shares * self.observed.prior_weights,
             shares=shares,
             is_response=True,
@@ -232,13 +225,8 @@ class Restoration:
             dx = frames.derivative(
                 design.fixed, design.frame, name, step, self.distorted.expressions
             )
-            moves = self.influence(name)
-            yield Dependence(
-                dx=dx * slope,
-                dy=None,
-                gradient=moves.gradient,
-                influence=moves.influence,
-            )
+            dx *= slope
+            yield from (replace(part, dx=dx) for part in self.influence(name))
 
     def _resampled(self, shares: Array) -> tuple[Array, list[Array]]:
         """The response and the matrices, restored by curves fitted with these weights."""
