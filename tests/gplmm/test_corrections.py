@@ -43,6 +43,9 @@ def test_a_binary_fit_is_rescaled_and_readings_predict_without_that():
         fit.predict(true, scale="link", calibrated=True),
         factor * plain.predict(scale="link"),
     )
+    # The factor grows with the slope, so a subject moves the slope factor³ times as far.
+    own, theirs = (f.influence()["w"] * f.bse["w"] for f in (fit, plain))
+    assert_allclose(own @ theirs / (theirs @ theirs), factor**3, rtol=0.08)
     assert f"by {factor:.3f}" in fit.summary().as_text()
 
 

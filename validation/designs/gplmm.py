@@ -91,3 +91,39 @@ def distorted(rng, n=200, family="binomial", *, m=6, level=None):
     if family == "gaussian":
         y = y * np.sqrt(u) / np.exp(0.04)
     return pd.DataFrame({"id": i, "z": z, "u": u, "x": x * factor, "y": y})
+
+
+def missed_visits(rng, data):
+    """Each subject keeps its own share of its visits, and at least the first."""
+    kept = rng.uniform(0.1, 1, data["id"].max() + 1)[data["id"]]
+    return data[(data["visit"] == 0) | (rng.random(len(data)) < kept)]
+
+
+def dropout(rng, data, cause):
+    """After a visit whose ``cause`` is in its top third, half of the subjects leave."""
+    leaves = (data[cause] >= data[cause].quantile(2 / 3)) & (data[cause] > 0)
+    leaves &= rng.random(len(data)) < 0.5
+    return data[leaves.groupby(data["id"]).cumsum() - leaves == 0]
+
+
+def with_noise(rng, data, family, noise):
+    """The response drawn again, with (rows,) ``noise`` added to its linear predictor."""
+    return data.assign(y=respond(rng, data["eta"].to_numpy() + noise, family))
+
+
+def serial(rng, n, m, correlation=0.7):
+    """An autoregressive series of variance 1 for each subject."""
+    lags = np.abs(np.subtract.outer(np.arange(m), np.arange(m)))
+    return (rng.normal(size=(n, m)) @ np.linalg.cholesky(correlation**lags).T).ravel()
+
+
+def replicated(rng, family):
+    """A second reading in a third of the subjects, and a covariate v that follows x.
+
+    The slope of v is -0.5.
+    """
+    data = visits(rng, 200, family, sd=1)
+    data["v"] = 0.6 * data["x"] + 0.8 * rng.normal(size=len(data))
+    again = data["x"] + rng.normal(0, 0.8, len(data))
+    data["again"] = again.where(data["id"] % 3 == 0)
+    return with_noise(rng, data, family, -0.5 * data["v"].to_numpy())
