@@ -14,6 +14,7 @@ from calme._core.outcomes.proportionality import proportionality_tests
 from calme._joint_cox.follow_up import FollowUp
 from calme._joint_cox.last_reading import LastReading
 from calme._trajectories.design import JointDesign
+from calme._trajectories.diagnostics import warn_of_misfit
 from calme._trajectories.linking import report_share, some_ids
 
 #: Ties are heavy when, at the average event, this share of the others at risk fail too.
@@ -63,6 +64,17 @@ def warn_of_ties(design: JointDesign, data: FollowUp, notes: Notes) -> None:
             "times; if events are only found at visits, the midpoint since the visit "
             "before removes part of the bias."
         )
+
+
+def warn_of_errors(design: JointDesign, notes: Notes) -> None:
+    """A current value bears more misfit than a level and a slope do.
+
+    Serial correlation is a note: most real markers have it, and the data do not say
+    whether such slow changes are error or act on the hazard.
+    """
+    warn_of_misfit(
+        design.markers, notes, most_bend=0.12, most_spread=0.8, serial_warns=False
+    )
 
 
 def note_few_readings(design: JointDesign, notes: Notes) -> None:

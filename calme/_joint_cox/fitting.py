@@ -26,7 +26,7 @@ def fit_joint_cox(
     design: JointDesign, method: str, se: str, resampling: Resampling, notes: Notes
 ) -> JointCoxFit:
     data = FollowUp.of(design)
-    labeller, rows = _Labeller(design, data, resampling), LastReading.of(data)
+    labeller, rows = _HazardLabeller(design, data, resampling), LastReading.of(data)
     checks.warn_of_ties(design, data, notes)
     cox = checks.last_reading_fit(design, rows)
     check_events(data.event.sum(), len(design.names), design.formula.response, notes)
@@ -42,6 +42,7 @@ def fit_joint_cox(
     if method == "naive":
         return last(se, notes)
     naive = last("model", notes.quiet_copy())
+    checks.warn_of_errors(design, notes)
     if method == "conditional":
         score = ConditionalScore(data)
         if (estimate := score.solve(resampling.progress)) is None:
@@ -61,7 +62,7 @@ def fit_joint_cox(
 
 
 @dataclass(frozen=True, eq=False)
-class _Labeller:
+class _HazardLabeller:
     """Gives an estimate its standard errors and names."""
 
     design: JointDesign

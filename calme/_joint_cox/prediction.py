@@ -18,7 +18,7 @@ from calme._core.messages import count, warn
 from calme._core.progress import progress_bar
 from calme._joint_cox.follow_up import FollowUp
 from calme._joint_cox.likelihood.estimate import JointMaximum
-from calme._joint_cox.likelihood.posterior import Posterior
+from calme._joint_cox.likelihood.posterior import FeaturePosterior
 from calme._trajectories.design import JointDesign
 from calme._trajectories.linking import some_ids
 from calme._trajectories.new_subjects import NewSubjects
@@ -138,7 +138,7 @@ def true_marker(best: JointMaximum, one: FollowUp, times: Array) -> tuple[Array,
     """The mean and the SD of one subject's true marker at ``times``."""
     model, rule = best.model, best.model.rule(fine=True)
     (block,) = model.blocks(one, rule)
-    posterior, path = Posterior(block, best.parameters, rule), model.path(times)
+    posterior, path = FeaturePosterior(block, best.parameters, rule), model.path(times)
     values = path[0, :, None] + path[1:].T @ posterior.x[..., 0]
     weights, scale = posterior.weights[:, 0], model.scaling.scales[0]
     mean = values @ weights
@@ -153,6 +153,6 @@ def _values_and_scores(best: JointMaximum, data: FollowUp) -> Array:
     terms = np.empty((1 + len(best.covariance), len(data.time)))
     with np.errstate(all="ignore"):
         for block in best.model.blocks(data, rule):
-            posterior = Posterior(block, best.parameters, rule)
+            posterior = FeaturePosterior(block, best.parameters, rule)
             terms[:, block.subjects] = np.vstack([posterior.values, posterior.scores])
     return terms

@@ -15,6 +15,7 @@ from calme._joint_glm.reliability import Reliability
 from calme._joint_glm.results import JointGlmFit
 from calme._joint_glm.several import Problem
 from calme._trajectories.design import JointDesign
+from calme._trajectories.diagnostics import warn_of_misfit
 
 #: A count gets a warning past both this multiple of the poisson variance and this z.
 _OVERDISPERSED, _BEYOND_CHANCE = 1.15, 2.5
@@ -44,6 +45,13 @@ def warn_of_marker_model(design: JointDesign, problem: Problem, notes: Notes) ->
             f"The mixed model for {listing(design.markers.labels)} did not converge. The "
             "coefficients do not use it, but do not trust reliabilities or predictions."
         )
+
+
+def warn_of_errors(design: JointDesign, notes: Notes) -> None:
+    """The limits are about where a binary endpoint's coefficients move by a tenth."""
+    warn_of_misfit(
+        design.markers, notes, most_bend=0.08, most_spread=0.3, serial_warns=True
+    )
 
 
 def warn_of_weak_data(

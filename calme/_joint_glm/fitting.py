@@ -39,6 +39,7 @@ def fit_joint(
     root = problem.solve(method)
     if root is None:
         raise checks.no_root(design, problem, method, reliability)
+    checks.warn_of_errors(design, notes)
     checks.warn_of_weak_data(design, problem, root, se, notes)
     if design.family.is_count and method in CONDITIONED:
         checks.warn_of_overdispersion(design, problem, root, notes)

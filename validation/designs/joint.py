@@ -128,7 +128,7 @@ def survival(
     """`Surv(time, event) ~ z` on `w ~ t | id`: 0.5 on z, and ``effect`` on the true w.
 
     After Tsiatis and Davidian (2001). ``ageing`` is the Weibull shape of the baseline. With
-    ``fading``, z acts only in the first half of follow-up.
+    ``fading``, z raises the hazard until week 28 and then lowers it.
     """
     x = _SURVIVAL_MEAN + features(rng, n, shape, _SURVIVAL_COVARIANCE) * [
         1,
@@ -141,7 +141,11 @@ def survival(
     def log_hazard(t):
         true = x[:, :1] + x[:, 1:] * t + bend * parabola(t / 80)
         baseline = (ageing - 1) * np.log(t / 40) - (1 + effect) * _SURVIVAL_MEAN[0]
-        return baseline + effect * true + 0.5 * z[:, None] * (t < 40 if fading else 1)
+        return (
+            baseline
+            + effect * true
+            + 0.5 * z[:, None] * (np.where(t < 28, 3, -1) if fading else 1)
+        )
 
     speed = np.exp(censoring_slope * (x[:, 1] - _SURVIVAL_MEAN[1]) / np.sqrt(0.003))
     time, event = _follow(rng, log_hazard, onset, rng.exponential(110, n) * speed)
@@ -152,6 +156,23 @@ def survival(
     if rounding:
         time = np.ceil(time / rounding) * rounding
     return _long(seen, {"t": t, "w": w}, {"z": z, "time": time, "event": event})
+
+
+def true_survival(t, w, *, z, until):
+    """In the dense `survival` design, from the last of the readings ``w`` at times ``t``."""
+    design = np.column_stack([np.ones(len(t)), t])
+    prior = np.linalg.inv(_SURVIVAL_COVARIANCE)
+    covariance = np.linalg.inv(prior + design.T @ design / 0.3)
+    mean = covariance @ (prior @ _SURVIVAL_MEAN + design.T @ w / 0.3)
+    grid = np.reshape(np.meshgrid(*[np.linspace(-6, 6, 60)] * 2), (2, -1))
+    level, slope = mean[:, None] + np.linalg.cholesky(covariance) @ grid
+    mass = np.exp(-(grid**2).sum(axis=0) / 2)
+
+    def alive(time):
+        exposure = (np.exp(-slope * 16) - np.exp(-slope * time)) / slope
+        return mass @ np.exp(-np.exp(0.5 * z - level) * exposure)
+
+    return alive(until) / alive(t[-1])
 
 
 def two_marker_survival(rng, n=200):

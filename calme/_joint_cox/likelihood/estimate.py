@@ -12,7 +12,7 @@ from calme._core.progress import progress_bar
 from calme._joint_cox.follow_up import FollowUp, HazardEstimate
 from calme._joint_cox.likelihood.model import JointModel
 from calme._joint_cox.likelihood.parameters import JointParameters
-from calme._joint_cox.likelihood.posterior import Posterior, SubjectBlock
+from calme._joint_cox.likelihood.posterior import FeaturePosterior, FollowUpBlock
 
 _ITERATIONS, _HALVINGS = 60, 30
 #: Twice the gain that the next step predicts, at which the search ends.
@@ -83,7 +83,7 @@ def maximise_likelihood(
 
 
 def _evaluate(
-    model: JointModel, blocks: list[SubjectBlock], theta: JointParameters
+    model: JointModel, blocks: list[FollowUpBlock], theta: JointParameters
 ) -> JointMaximum | None:
     n, size, rule = (
         sum(len(b.subjects) for b in blocks),
@@ -93,7 +93,7 @@ def _evaluate(
     value, information = 0.0, np.zeros((size, size))
     scores, expected = np.empty((size, n)), np.empty(n)
     for block in blocks:
-        posterior = Posterior(block, theta, rule)
+        posterior = FeaturePosterior(block, theta, rule)
         value += posterior.values.sum()
         information += posterior.information()
         scores[:, block.subjects] = posterior.scores

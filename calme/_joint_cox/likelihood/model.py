@@ -9,7 +9,7 @@ from calme._core.arrays import Array
 from calme._core.outcomes.glmm.rules import Rule
 from calme._joint_cox.follow_up import FollowUp, Scaling, Trajectory
 from calme._joint_cox.likelihood.pieces import Pieces
-from calme._joint_cox.likelihood.posterior import SubjectBlock
+from calme._joint_cox.likelihood.posterior import FollowUpBlock
 
 #: The most features; the nodes grow as a power of their number.
 MOST_FEATURES = 6
@@ -50,7 +50,7 @@ class JointModel:
         trend = np.tensordot(self.scaling.origins[0], design, 1) - self.level
         return np.concatenate([[trend / self.scaling.scales[0]], design])
 
-    def blocks(self, data: FollowUp, rule: Rule) -> Iterator[SubjectBlock]:
+    def blocks(self, data: FollowUp, rule: Rule) -> Iterator[FollowUpBlock]:
         """By length of follow-up, so that the early ones skip the later pieces."""
         data = self.scaling.apply(data)
         (readings,), n = data.readings, len(data.time)
@@ -63,7 +63,7 @@ class JointModel:
             time = data.time[subjects]
             points, lengths = self.pieces.quadrature(time)
             path = self.path(np.vstack([points, time]))
-            yield SubjectBlock(
+            yield FollowUpBlock(
                 subjects=subjects,
                 event=data.event[subjects].astype(np.float64),
                 piece=self.pieces.index(time),

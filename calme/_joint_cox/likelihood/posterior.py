@@ -20,7 +20,7 @@ _AT_MODE = 1e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SubjectBlock:
+class FollowUpBlock:
     """The true marker at a time is its row of a path times (1, X)."""
 
     subjects: Array  #: (b,) their positions among all
@@ -34,10 +34,12 @@ class SubjectBlock:
     log_lengths: Array  #: (P, b) the points' weights
 
 
-class Posterior:
+class FeaturePosterior:
     """The likelihood of a block, and expectations over each subject's nodes."""
 
-    def __init__(self, block: SubjectBlock, theta: JointParameters, rule: Rule) -> None:
+    def __init__(
+        self, block: FollowUpBlock, theta: JointParameters, rule: Rule
+    ) -> None:
         self.block, self.theta, (self._nodes, log_mass) = block, theta, rule.points
         risk = theta.eta @ block.regressors[1:]
         pieces = len(block.log_lengths) // POINTS_PER_PIECE
