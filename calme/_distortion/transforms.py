@@ -147,7 +147,8 @@ def _generator(
         basis = whitener(x)
         change[:, mixed] = basis @ ((x @ basis).T @ scaled[:, mixed]) / len(x)
     missed = np.linalg.norm(scaled - x @ change, axis=0) > _EXACT * sizes
-    missed |= ~scaled.any(axis=0)  # as when a column is compared with one of its values
+    # A column with few values is spanned whatever is done to it, but then by no power.
+    missed |= np.diag(change) <= 0
     if missed.any():
         terms = [matrix.factors[k] for k in np.flatnonzero(missed)]
         return plain, [

@@ -93,6 +93,13 @@ def test_what_bins_cannot_undo_names_the_spline(observed, terms, culprit):
         calme.lm(f"y ~ {terms} | u", observed, method="bins")
 
 
+@pytest.mark.filterwarnings("ignore:The bins are too wide")
+def test_a_comparison_with_one_value_is_no_power(observed):
+    data = observed.assign(v=np.tile([1.0, 2.0, 3.0], 60))
+    with pytest.warns(calme.CalmeWarning, match="cannot undo"):
+        calme.lm("y ~ I(x * (v == 2)) | u", data, method="bins")
+
+
 def test_a_transformed_response_is_reported(observed):
     with pytest.warns(calme.CalmeWarning, match="as a whole.*method='spline'"):
         calme.lm("sqrt(y) ~ x | u", observed, method="bins")
