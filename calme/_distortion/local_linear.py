@@ -4,9 +4,7 @@ Around the confounder Uᵢ of each row, with d = Uₖ - Uᵢ, minimise
 
     Σₖ K(d/hᵢ) [Ỹₖ - Σᵣ (aᵣ + cᵣd) X̃ᵣₖ]² + λ var(U) Σᵣ var(X̃ᵣ) cᵣ²
 
-and put γᵣᵢ = aᵣ. The adjusted coefficients are the mean of A(φᵢ)γᵢ, with the A of the
-`ColumnMap`. Where A is linear in φ, as published (equation 3.5), X̃ᵢ over its mean serves
-as φᵢ. Other columns, such as products, powers and logs, take the distortion curves.
+and put γᵣᵢ = aᵣ. A `LocalAverage` of these gives the adjusted coefficients.
 
 As published, hᵢ = h and λ = 0. The safeguards set λ = 1, and widen each window to reach
 4 subjects per coefficient. The fits are of the residual from least squares, so what a
@@ -24,10 +22,9 @@ from calme._core.numerics import batched, normal_equations
 from calme._core.numerics.groups import Groups
 from calme._core.numerics.normal_equations import LeastSquaresSolution
 from calme._core.numerics.scaling import Standardised
-from calme._distortion.averaging import weight_slopes
-from calme._distortion.column_map import product_over
 from calme._distortion.confounded import Confounded
 from calme._distortion.curves import CurveSmoother
+from calme._distortion.local_average import LocalAverage
 from calme._distortion.windows import Windows, present_neighbour_distance
 
 #: GCV chooses among these shares of the confounder's range. Offered more, it takes
@@ -110,14 +107,14 @@ class LocalLinear:
         unit = np.broadcast_to(batched.identity(2 * p), (2 * p, 2 * p, n))
         solution = self._solve(windows, counts, unit)
         local = self.problem.coefficients(solution.values[:, 0].T).T
-        factors = self._factors(counts)
-        weights = self._response_weights(windows, solution.values[:, 1:], factors)
+        average = LocalAverage.of(self.data, self.smoother, counts)
+        weights = self._response_weights(windows, solution.values[:, 1:], average)
         x = self.problem.x.T
         return LocalLinearFit(
             LocalCoefficients(self.data.u, local),
-            self._carry(factors, local)[0].mean(axis=1),
+            average.carry(local)[0].mean(axis=1),
             weights,
-            self._sampling(factors, local),
+            average.sampling(local),
             np.einsum("in,ijn,jn->n", x, solution.values[:, 1 + p :], x),
             int(solution.singular.sum()),
             int(solution.undetermined.sum()),
@@ -134,7 +131,7 @@ class LocalLinear:
         local[:, cells] = self.problem.basis @ solution.values[:, 0]
         local = self.problem.spread * local + self.problem.origin[:, None]
         local = local.reshape(-1, *counts.shape).swapaxes(0, 1)
-        carried = self._carry(self._factors(counts), local)
+        carried = LocalAverage.of(self.data, self.smoother, counts).carry(local)
         return (
             np.einsum("rpn,rn->rp", carried, counts / counts.sum(axis=1)[:, None]),
             np.bincount(
@@ -200,12 +197,12 @@ class LocalLinear:
         )
 
     def _response_weights(
-        self, windows: Windows, inverse: Array, factors: tuple[Array, Array]
+        self, windows: Windows, inverse: Array, average: LocalAverage
     ) -> Array:
         """The linear weights l, from the (p, 2p, n) last rows of the inverses: (p, n)."""
         x, basis = self.problem.x, self.problem.basis
         n, p = x.shape
-        effects = self._carry(factors, np.einsum("rs,sjn->jrn", basis, inverse)) / n
+        effects = average.carry(np.einsum("rs,sjn->jrn", basis, inverse)) / n
         weights = np.array(
             [
                 (windows.spread(e[p:], e[:p]) * x.T).sum(axis=0)
@@ -213,36 +210,8 @@ class LocalLinear:
             ]
         )
         # What singular windows leave to least squares; otherwise this is zero.
-        left = self._carry(factors, basis.T[..., None] * np.ones(n)).mean(axis=2).T
+        left = average.carry(basis.T[..., None] * np.ones(n)).mean(axis=2).T
         return weights + (left - weights @ x) @ x.T / n
-
-    def _factors(self, counts: Array) -> tuple[Array, Array]:
-        """Two (r, d, n) estimates of φ: X̃ over its mean, and the curves if needed."""
-        data = self.data
-        means = counts @ data.distorted / counts.sum(axis=1)[:, None]
-        raw = data.distorted.T / means[..., None]
-        if self.smoother is None:
-            return raw, raw
-        return raw, self.smoother.predictor_curves(counts).phi(data.u)
-
-    def _carry(self, factors: tuple[Array, Array], local: Array) -> Array:
-        """A(φ) times (..., p, n) ``local`` coefficients."""
-        column_map, (raw, smooth) = self.data.x_map, factors
-        carried = column_map.carry(smooth, local)
-        if raw is smooth:
-            return carried
-        linear = column_map.linear_columns[:, None]
-        return np.where(
-            linear, product_over(raw, column_map.powers * linear) * local, carried
-        )
-
-    def _sampling(self, factors: tuple[Array, Array], local: Array) -> Array:
-        raw, smooth = (own[0] for own in factors)
-        n = local.shape[1]
-        by_mass, by_moment = weight_slopes(
-            self.data.x_map, smooth, np.full(n, 1 / n), local
-        )
-        return (by_mass + (by_moment * raw[:, None]).sum(axis=0)) / n
 
 
 def bandwidth_by_gcv(samples: Sequence[LocalLinear]) -> float:

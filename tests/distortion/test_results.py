@@ -6,7 +6,7 @@ import pytest
 
 import calme
 
-pytestmark = pytest.mark.filterwarnings("ignore:The distortion curve")
+pytestmark = pytest.mark.filterwarnings("ignore:The distortion curve", "ignore:The bins are too wide")
 
 
 def linear(n, **design):
@@ -76,7 +76,6 @@ def test_the_test_usually_names_the_form(model, form):
     assert list(right[0]) == ["statistic", "p_value"]
 
 
-@pytest.mark.filterwarnings("ignore:The bins are too wide")
 def test_the_test_holds_its_level_with_unequal_variances():
     p_values = []
     for seed in range(80):
