@@ -14,9 +14,8 @@ from calme._core.errors import CalmeError
 from calme._core.formula.parse import parse_formula
 from calme._core.inference.uncertainty import choose_se
 from calme._distortion.checks import BinsOption
-from calme._distortion.choice import choose_method
+from calme._distortion.choice import choose_method, restore_if_chosen
 from calme._distortion.design import check_means, find_distortion
-from calme._distortion.spline.fitting import restore
 from calme._distortion.spline.options import Names, spline_options
 from calme._lme import averaged, checks, fitting
 from calme._lme.corrected_results import CalibratedMixedFit, RestoredMixedFit
@@ -186,10 +185,7 @@ def lme(
         for_spline={"given": given, "additive": additive, "relative": relative or None},
     )
     chosen = options(choice.method)
-    if choice.method == "spline":
-        restoration = restore(
-            design, spline, scope, groups_observed=bool(choice.reason)
-        )
+    if restoration := restore_if_chosen(choice, design, spline, scope):
         return fitting.restored(restoration, choice, chosen, notes)
     distortion = find_distortion(design, spline.undistorted, scope)
     check_means(distortion, design.sample.groups, notes)

@@ -87,7 +87,9 @@ def by_bins(
         bin_checks.check_variances(design, model, notes)
     random = bin_checks.rescaled_effects(design, model, notes)
     scores = BinScores.of(problem, fits)
-    errors = _bin_errors(model, scores, options, notes)
+    sandwich = scores.covariance()
+    bin_checks.check_widths(design, model, sandwich, notes)
+    errors = _bin_errors(model, sandwich, options, notes)
     return AdjustedMixedFit(
         **common(design, fits.average[0], errors, random, options, notes),
         _deletion_effects=scores.deletion_effects(),
@@ -112,12 +114,12 @@ def by_bins(
 
 
 def _bin_errors(
-    model: AveragedMixed, scores: BinScores, options: MixedOptions, notes: Notes
+    model: AveragedMixed, sandwich: Array, options: MixedOptions, notes: Notes
 ) -> Uncertainty:
     data, resampling = model.binned.data, options.resampling
     (rows, p), subjects = data.x.shape, len(data.groups)
     if options.se == "sandwich":
-        return Uncertainty(covariance=scores.covariance(), df=subjects - 1)
+        return Uncertainty(covariance=sandwich, df=subjects - 1)
     if options.se == "wild":
         notes.warn(
             "The wild bootstrap ignores the subject effects, so its standard errors are "

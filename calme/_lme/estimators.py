@@ -9,6 +9,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.numerics.mixed import Batch, MixedProblem
 from calme._core.outcomes.mixed import mixed_statistics
+from calme._distortion.averaging import Averaging
 from calme._distortion.binning import BinRule
 from calme._distortion.curves import Curves, CurveSmoother
 from calme._lme import rescaling
@@ -57,6 +58,28 @@ class AveragedMixed:
         fit = self._restored.refit(batch, self.fit.estimates)
         variances = np.diag(self._axes @ fit.cov_re[0] @ self._axes.T)
         return np.where(fit.converged, variances, np.nan)
+
+    def width_bias(self) -> Array:
+        """What the distortion's change inside the bins adds to the average: (p,).
+
+        It is the error that the bins would make on noiseless data with the fitted curves.
+        """
+        data, problem, fits = self.binned.data, self.binned.mixed, self.fit
+        bins, labels, mass = fits.bins, fits.bins.labels[0], fits.averaging.mass[0]
+        u, solution = self.smoother.data.u, fits.estimates.standardised
+        psi, phi = self.curves.psi(u)[0], self.curves.phi(u)[0]
+        psi, phi = (c / (c @ mass / mass.sum())[..., None] for c in (psi, phi))
+        own = psi * data.x_map.observe(phi, fits.average.T)
+        information = problem.subjects.scores(
+            solution.relative_cov[labels], solution.coefficients[labels]
+        )[1]
+        pulls = np.einsum(
+            "jkn,kn->jn", information, np.linalg.solve(problem.fixed.basis, own)
+        )
+        totals = np.array([bins.sum_by_bin(pull) for pull in pulls])
+        in_bins = np.einsum("bjk,kb->bj", solution.inverse_information, totals)
+        noiseless = Averaging.of(bins, mass[None], (phi * mass)[:, None], data.x_map)
+        return (noiseless.average(in_bins @ problem.fixed.basis.T) - fits.average)[0]
 
     def replicate(self, counts: Array) -> Array:
         fits = self.binned.refit(self.rule, counts, self.fit)

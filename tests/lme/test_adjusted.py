@@ -1,5 +1,7 @@
 """The covariate-adjusted mixed model."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -232,6 +234,19 @@ def test_bins_too_thin_for_a_variance_warn():
     with pytest.warns(calme.CalmeWarning, match=r"bins give var.Int.*method='spline'"):
         fit = fit_paper(data, bins=200)
     assert fit.cov_re.iloc[0, 0] > 0.3
+
+
+def test_bins_too_wide_for_the_distortion_warn_of_their_bias():
+    data = calme.simulate.mixed(4000, seed=7, distortion="none")
+    data["x"] *= (data["u"] / 4) ** 3 / 1.25
+    options = {"undistorted": "w", "bins": 2, "se": "sandwich"}
+    with pytest.warns(calme.CalmeWarning, match="too wide.*method='spline'") as caught:
+        fit = calme.lme("y ~ x + w + (1 | id) | u", data, **options)
+    (said,) = filter(
+        None, (re.search(r"'(\w+)' by about (\S+)", str(w.message)) for w in caught)
+    )
+    error = fit.params[said[1]] - data.attrs["truth"]["params"][said[1]]
+    assert float(said[2]) == pytest.approx(error, rel=0.3)
 
 
 def test_the_sandwich_of_a_lone_subject_is_the_models():
