@@ -169,3 +169,10 @@ def noisy(rng, n=200, between=0.5, replicated=0.0, shape="normal", slope_sd=0.0)
     y += rng.normal(0, 2, n)[i] + rng.normal(size=len(i))
     w2 = np.where(i < replicated * n, w2, np.nan)
     return pd.DataFrame({"id": i, "w": w, "w2": w2, "z": z, "y": y})
+
+
+def diluted(rng, n=100, response=True):
+    """`visits`, with x, and perhaps y, in proportion to a log-normal u of log SD 0.7."""
+    table = visits(rng, n, distorted=False)
+    u = _lognormal_curve(rng.normal(size=n), 0.7)[table["id"]]
+    return table.assign(u=u, x=table["x"] * u, y=table["y"] * u**response)
