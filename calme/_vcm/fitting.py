@@ -139,16 +139,7 @@ def _finish(
         safeguards=setting.safeguards,
     )
     draws = resampler.draw(notes) if setting.se == "bootstrap" else None
-    limits = SplineLimits(spline, covariance, steps.span)
-    if setting.se == "sandwich":
-        diagnostics.check_support(covariance, design.fixed.names, notes)
-    if not setting.spline:
-        diagnostics.check_local_lines(steps, limits, design.fixed.names, notes)
-    diagnostics.check_dropout(
-        raw.influences.residuals, times, design, setting.time.label, notes
-    )
-    if means is not None and raw.slopes is not None:
-        means.check_drift(raw.slopes, limits, notes)
+    _diagnose(setting, raw, steps, spline, means, notes)
     if draws is not None:
         resampled = covariance.from_replicates(steps.replicates(draws))
         steps = replace(steps, covariance=resampled)
@@ -160,6 +151,28 @@ def _finish(
         "_design": design,
         "_steps": steps,
     }
+
+
+def _diagnose(
+    setting: VaryingSetting,
+    raw: RawEstimates,
+    steps: Steps,
+    spline: SplineSmoother,
+    means: TimeMeans | None,
+    notes: Notes,
+) -> None:
+    """The spline's limits are the yardstick, for local lines too."""
+    design, covariance = setting.design, steps.covariance
+    limits = SplineLimits(spline, covariance, steps.span)
+    if setting.se == "sandwich":
+        diagnostics.check_support(covariance, design.fixed.names, notes)
+    if not setting.spline:
+        diagnostics.check_local_lines(steps, limits, design.fixed.names, notes)
+    diagnostics.check_dropout(
+        raw.influences.residuals, covariance.times, design, setting.time.label, notes
+    )
+    if means is not None and raw.slopes is not None:
+        means.check_drift(raw.slopes, limits, notes)
 
 
 def _local_lines(

@@ -78,6 +78,17 @@ def test_between_and_beyond_knots_the_variance_is_that_of_the_prior_given_them()
         assert_allclose(spline.unseen(at, at)[:, 0], spline.roughness / precision)
 
 
+def test_at_the_visits_and_between_them_the_errors_allow_for_smoothing():
+    rng = np.random.default_rng(0)
+    fit = vcm(designs.latent(rng, 5000, 5), "y ~ x")
+    at_visit, between = fit.curves([0.25, 0.375]).query("term == 'x'")["std_error"]
+    assert between > 3 * at_visit
+    fit = vcm(designs.latent(rng, 40, 20), "y ~ x")
+    matrix = fit._steps.smoother.at_knots[1]
+    sampling = np.diag(matrix @ fit._steps.covariance.by_term[1] @ matrix.T)
+    assert (fit.bse["x"] ** 2 / sampling).mean() > 1.05
+
+
 def test_the_sandwich_of_least_squares_is_statsmodels():
     data = designs.missed_visits(np.random.default_rng(0))
     matrix = vcm(data, "y ~ x")._steps.covariance.matrix
