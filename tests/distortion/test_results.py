@@ -6,7 +6,9 @@ import pytest
 
 import calme
 
-pytestmark = pytest.mark.filterwarnings("ignore:The distortion curve", "ignore:The bins are too wide")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The distortion curve", "ignore:The bins are too wide"
+)
 
 
 def linear(n, **design):
