@@ -28,7 +28,7 @@ from calme._lm.api import lm
 from calme._lme.api import lme
 from calme._vcm.api import vcm
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CalmeError",

@@ -1,4 +1,4 @@
-"""Li, Zhang and Davidian (2004): an endpoint that depends on a trajectory."""
+"""A marker and survival; then the binary endpoints of Li, Zhang and Davidian (2004)."""
 
 import contextlib
 import textwrap
@@ -124,21 +124,79 @@ def performance(results, short):
     }
 
 
+def survival(page):
+    page.text("""
+        Does a noisy, repeated marker predict an endpoint? This page first asks that of a
+        time to death, with [`joint_cox`](../docs/joint_cox.md). It then turns to the
+        binary endpoints of Li, Zhang and Davidian (2004, *Biometrics*), with
+        [`joint_glm`](../docs/joint_glm.md), and reproduces their table.
+
+        ## Bilirubin and survival
+
+        `pbcseq` follows 312 patients of a trial in primary biliary cirrhosis, with serum
+        bilirubin read about once a year. How does the hazard of death follow its true
+        current value? A transplant counts as censoring. Follow-up is in days, so we put
+        it on the clock of the visits.
+    """)
+    with page.code():
+        pbc = calme.datasets.load("pbcseq")
+        formula = "Surv(futime / 365.25, dead) ~ trt"
+        fit = calme.joint_cox(formula, pbc, longitudinal="logbili ~ years | id")
+        print(fit.summary())
+    page.text(f"""
+        Doubling the true bilirubin multiplies the hazard by
+        {2 ** fit.params["logbili"]:.1f}. The treatment shows no effect, on the hazard or on
+        the marker's trajectory.
+
+        ### Does it hang on the model?
+
+        The note says that a straight line misses slow changes. So we try a trajectory
+        that can bend, and the conditional score, which does not take the lines to be normal.
+    """)
+    with page.code():
+        fits = {
+            "last reading": fit.unadjusted,
+            "line": fit,
+            "curve": fit.update(longitudinal="logbili ~ ns(years, 2) | id"),
+            "line, conditional": fit.update(method="conditional"),
+            "curve, conditional": fit.update(
+                longitudinal="logbili ~ ns(years, 2) | id", method="conditional"
+            ),
+        }
+        print(calme.compare(fits))
+    page.text("""
+        With straight lines the two methods disagree, and the lines are at fault. The
+        conditional score extends each patient's early readings to the time of each
+        event, so a wrong shape costs it most. With curves the two agree, and the
+        likelihood's AIC falls by 200, so the curve is the fit to report. The conditional
+        score then loses many events, and serves only as a check.
+
+        The last reading does about as well here, because bilirubin is measured precisely
+        beside its spread between patients. With a noisier marker it falls far short.
+
+        ### One patient's outlook
+
+        Patient 2 is alive at year 5. Her readings until then give:
+    """)
+    with page.code():
+        patient = pbc.query("id == 2")
+        outlook = fit.predict(patient, times=[8, 10], alive_at=5, interval="confidence")
+        print(outlook.round(2))
+    page.figure(
+        fit.plot(subject=2, alive_at=5),
+        "survival",
+        "`fit.plot(subject=2, alive_at=5)`: her true bilirubin, and her survival.",
+    )
+
+
 def real_data(page):
     page.text("""
-        Do the level and the slope of a noisy, repeated marker predict an endpoint?
-        Fitting a line to each subject and putting it into a regression understates
-        the effect, because the line is itself uncertain. Li, Zhang and Davidian (2004,
-        *Biometrics*) correct for that without assuming how the true lines are
-        distributed. [The manual](../docs/joint_glm.md) describes the options.
-
-        ## Bilirubin and death
+        ## A binary endpoint
 
         The paper's SWAN data are not public, so its Table 2 cannot be reproduced.
-        `pbcseq` stands in. Among patients with primary biliary cirrhosis who were
-        followed for over two years, does log bilirubin in those years predict a later
-        death? This endpoint ignores censoring, so it shows the method and is no
-        survival analysis.
+        `pbcseq` stands in. Among the patients who were followed for over two years, do
+        the level and the slope of log bilirubin in those years predict a later death?
+        This endpoint ignores censoring, so it only shows the method.
     """)
     with page.code():
         pbc = calme.datasets.load("pbcseq").query("futime > 730 and day <= 730")
@@ -149,7 +207,8 @@ def real_data(page):
     page.text("""
         About three visits fix a patient's level well and the slope badly, as the
         reliabilities show. So the correction leaves the level's coefficient almost as
-        it was, and more than doubles the slope's, with a much wider interval.
+        it was. The slope's is in doubt: the default mixture and the conditional score
+        disagree by more than an SE of either, and the fit warns of that.
 
         ### The layout of Table 2
     """)
@@ -166,7 +225,7 @@ def real_data(page):
     """)
     n_boot = page.runs(400)
     with page.code():
-        options = {"se": "bootstrap", "n_boot": n_boot}
+        options = {"method": "conditional", "se": "bootstrap", "n_boot": n_boot}
         boot = calme.joint_glm("dead ~ age", pbc, **model, **options)
         print(boot.conf_int(method="percentile").round(2))
         print(len(boot.replicates), "of", n_boot, "replicates succeeded")
@@ -177,7 +236,8 @@ def real_data(page):
         ### When there is no estimate
 
         After day 7, progesterone all but separates conceptive cycles from the others.
-        The score equations then have no usable root, and calme says so.
+        The score equations then have no usable root, and calme says so. The default
+        mixture still has an estimate.
     """)
     cycles = page.paper_data("progesterone")
     if cycles is not None:
@@ -189,6 +249,7 @@ def real_data(page):
                     late,
                     longitudinal="logpdg ~ day | id",
                     family="binomial",
+                    method="conditional",
                 )
             except calme.ConvergenceError as error:
                 print(textwrap.fill(str(error), 88))
@@ -266,7 +327,8 @@ def failures(page, at_500):
         data thin out, and the conditional score's coverage falls. The sufficiency score
         fails less often. Refined calibration seldom fails, but has a wide spread at
         n = 100 and relies on normal features, which hold here. Dropping the subjects
-        with two visits helps little.
+        with two visits helps little. These failures are why the default is the mixture,
+        whose figures are in [the trials](../docs/validation.md).
     """)
 
 
@@ -292,6 +354,7 @@ def other_families(page):
 
 if __name__ == "__main__":
     page = Page(__file__, "Endpoints that depend on a trajectory")
+    survival(page)
     real_data(page)
     failures(page, published_simulation(page))
     other_families(page)

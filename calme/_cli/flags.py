@@ -23,13 +23,14 @@ examples:
   a binary or count response (glm)
     calme "I(bmi >= 30) ~ log(mep) + sex | creatinine" nhanes --family binomial --given sex
   a time to an event (cox)
-    calme "Surv(futime, dead) ~ age + strata(female)" pbcseq --cluster id
+    calme "Surv(futime, dead) ~ log(bili) + age" pbcseq --subset "day == 0"
   covariate-adjusted mixed model (lme)
     calme "output ~ labor + urea | size" ricefarms --random "~ 1 | id"
   varying coefficients (vcm)
     calme "weight ~ feed | start" dietox --time week --group id
   GLM on subjects' trajectories (joint_glm)
-    calme "dead ~ age" pbcseq --longitudinal "logbili ~ years | id" --family binomial
+    calme "dead ~ age" pbcseq --longitudinal "logbili ~ years | id" --family binomial \\
+      --subset "futime > 1826 and day <= 1826"
   a time to an event on a marker (joint_cox)
     calme "Surv(futime / 365.25, dead) ~ trt" pbcseq --longitudinal "logbili ~ years | id"
   partially linear mixed model (gplmm)
@@ -179,6 +180,9 @@ def parse(arguments: list[str] | None) -> dict[str, Any]:
     parser.add_argument("data", metavar="DATA", help=f"a file, or one of {bundled}")
     parser.add_argument(
         "--version", action="version", version=f"calme {calme.__version__}"
+    )
+    parser.add_argument(
+        "--subset", metavar="TEST", help='the rows of DATA to fit, as in "age >= 18"'
     )
     groups = {**MODEL_FLAGS, "reading a file": READER_FLAGS, "output": _OUTPUT_FLAGS}
     for title, flags in groups.items():

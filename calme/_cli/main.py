@@ -58,6 +58,8 @@ def _run(options: dict[str, Any]) -> None:
         name: options.pop(name) for name in _flags.READER_FLAGS if name in options
     }
     data = _load(options.pop("data"), reading)
+    if "subset" in options:
+        data = _subset(data, options.pop("subset"))
     if len(options.get("longitudinal", [])) == 1:
         (options["longitudinal"],) = options["longitudinal"]
     if "long_data" in options:
@@ -96,6 +98,20 @@ def _load(name: str, reading: dict[str, Any]) -> pd.DataFrame:
             f"{suggestion(name, bundled)} Those are {listing(bundled)}."
         )
     return read_for_model(name, **reading)
+
+
+def _subset(data: pd.DataFrame, test: str) -> pd.DataFrame:
+    try:
+        kept = data.eval(test, engine="python", local_dict={}, global_dict={})
+    except Exception as error:  # pandas raises many kinds
+        raise CalmeError(f"Cannot read --subset '{test}': {error}.") from None
+    if not (isinstance(kept, pd.Series) and pd.api.types.is_bool_dtype(kept)):
+        raise CalmeError(
+            f"--subset must be true or false for each row, as 'day == 0' is, not '{test}'."
+        )
+    if not kept.any():
+        raise DataError(f"No row passes --subset '{test}'. Check its values.")
+    return data[kept]
 
 
 def _check_figure_path(path: Path) -> None:

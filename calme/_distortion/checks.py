@@ -211,7 +211,7 @@ def _collapse(design: Design, confounder: str) -> str:
 
 def restore_directly(
     smoother: CurveSmoother, design: Design, distortion: Distortion, notes: Notes
-) -> direct.Restoration:
+) -> direct.KernelRestoration:
     """The direct method's restored data, checked."""
     data = smoother.data
     if distortion.response and near_zero_mean(data.y, data.groups):

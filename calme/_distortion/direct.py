@@ -19,7 +19,7 @@ _MAX_ROUNDS = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Restoration:
+class KernelRestoration:
     """The restored data of r replicates."""
 
     curves: Curves
@@ -28,7 +28,7 @@ class Restoration:
     coefficients: Array  #: (r, p) by least squares; NaN where the replicate failed
 
 
-def restore(smoother: CurveSmoother, counts: Array) -> Restoration:
+def restore(smoother: CurveSmoother, counts: Array) -> KernelRestoration:
     """Restore the data under (r, rows) ``counts``."""
     data, basis = smoother.data, whitener(smoother.data.x)
     curves = smoother.predictor_curves(counts)
@@ -55,7 +55,7 @@ def restore(smoother: CurveSmoother, counts: Array) -> Restoration:
     curves = Curves(curves.grid, psi, curves.predictors)
     divisors = np.concatenate([curves.psi(data.u)[:, None], curves.phi(data.u)], axis=1)
     beta[((divisors <= 0) & (counts[:, None] > 0)).any(axis=(1, 2))] = np.nan
-    return Restoration(curves, x, y, beta @ basis.T)
+    return KernelRestoration(curves, x, y, beta @ basis.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class DirectCorrection:
     def refit(self, counts: Array) -> Columns:
         return self.columns(restore(self.smoother, counts))
 
-    def columns(self, restoration: Restoration) -> Columns:
+    def columns(self, restoration: KernelRestoration) -> Columns:
         data = self.smoother.data
         return Columns(
             x=restoration.x,

@@ -109,10 +109,10 @@ def gplmm(
     >>> import calme
     >>> pbc = calme.datasets.load("pbcseq")
     >>> fit = calme.gplmm(
-    ...     "hepato ~ me(logbili) + s(years)", pbc, random="~ 1 | id", family="binomial"
+    ...     "hepato ~ me(logbili) + s(years) + (years | id)", pbc, family="binomial"
     ... )
     >>> fit.params.round(1).to_dict(), fit.unadjusted.params.round(1).to_dict()
-    ({'logbili': 1.3}, {'logbili': 1.1})
+    ({'logbili': 1.6}, {'logbili': 1.3})
     """
     parsed, chosen = parse_formula(formula, random), read_family(family)
     check_accepted("gplmm", parsed, chosen)

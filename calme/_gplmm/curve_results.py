@@ -23,7 +23,7 @@ _SUBJECTS_DRAWN = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CurveFit(RandomEffectsFit, RegressionFit):
+class SmoothFit(RandomEffectsFit, RegressionFit):
     _curves: tuple[FittedCurve, ...]
 
     @property
@@ -124,7 +124,7 @@ class CurveFit(RandomEffectsFit, RegressionFit):
 
     @property
     @abstractmethod
-    def _unadjusted(self) -> "CurveFit | None":
+    def _unadjusted(self) -> "SmoothFit | None":
         """The uncorrected fit to show beside this one, if there is one."""
 
     @abstractmethod

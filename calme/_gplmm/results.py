@@ -23,12 +23,12 @@ from calme._core.messages import count, warn
 from calme._core.report import sections
 from calme._core.report.table import Table
 from calme._gplmm import report
-from calme._gplmm.curve_results import CurveFit
+from calme._gplmm.curve_results import SmoothFit
 from calme._gplmm.curves import FittedCurve
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PartiallyLinearFit(CurveFit):
+class PartiallyLinearFit(SmoothFit):
     """A generalized partially linear mixed model, or without s() a parametric one.
 
     With subject curves, the last row of `cov_re` is for their height, averaged over the

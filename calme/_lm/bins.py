@@ -93,12 +93,14 @@ class BinnedLinear:
         with_y = bins.sum_by_bin(u * problem.y) - (fits.standardised * with_x).sum(
             axis=0
         )
-        carried = problem.spread * np.einsum(
-            "bij,jb->ib", fits.averaging.matrices @ problem.basis, on_x
-        )
+        carry = problem.spread * fits.averaging.matrices @ problem.basis
+        carried, slopes = np.einsum("bij,jb->ib", carry, on_x), with_y / left
         df = bins.size - len(on_x)
-        scale = (fits.scale * df - with_y**2 / left).clip(0) / np.maximum(df - 1, 1)
-        return carried @ (with_y / left), np.sqrt(carried**2 @ (scale / left))
+        scale = (fits.scale * df - with_y * slopes).clip(0) / np.maximum(df - 1, 1)
+        # Within a bin, U and X also go together by chance, which is no bias.
+        chance = np.einsum("bij,jkb,bik->ib", carry, fits.inverse_gram, carry)
+        variance = carried**2 @ (scale / left) + chance @ (with_y * slopes / df)
+        return carried @ slopes, np.sqrt(variance)
 
     def precision_rows(self, fits: BinFits) -> Array:
         """V⁻¹X for the standardised X; here V is the identity: (rows, p)."""

@@ -80,6 +80,10 @@ def serial_correlation(readings: MarkerReadings) -> Departure:
     """The mean product of neighbouring residuals, beyond its expectation, over σ²."""
     lines, design, subject = readings.lines, readings.design, readings.subject
     follows = (subject[1:] == subject[:-1]) & (lines.df_resid[subject[1:]] > 1)
+    # Readings at one time, or without times, are in the order of their values.
+    follows &= ~np.isin(
+        subject[1:], subject[1:][follows & ~(np.diff(readings.time) > 0)]
+    )
     inverse = lines.inverse_gram.take(subject[1:], axis=-1)
     hat = np.einsum("ri,ijr,rj->r", design[1:], inverse, design[:-1])
     products = np.append(0, follows * lines.residuals[1:] * lines.residuals[:-1])

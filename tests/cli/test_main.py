@@ -82,7 +82,8 @@ def test_every_option_has_a_flag(model):
 def test_help_has_a_working_example_of_each_model(run, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--help"])
-    lines = capsys.readouterr().out.partition("examples:")[2].strip().splitlines()
+    examples = capsys.readouterr().out.partition("examples:")[2]
+    lines = examples.replace("\\\n", "").strip().splitlines()
     assert [line.split()[-1] for line in lines[::2]] == [f"({m})" for m in MODELS]
     results = [run(*shlex.split(line)[1:], "--n-boot", 20) for line in lines[1::2]]
     assert [(status, err) for status, _, err in results] == [(0, "")] * len(MODELS)
@@ -188,3 +189,25 @@ def test_ratios(run):
     status, _, err = run(*GLUCOSE, "--exponentiate")
     assert (status, "--exponentiate gives ratios" in err) == (1, True)
     assert run(*model, "--anova", "--format", "csv")[0] == 2
+
+
+def test_a_subset_is_the_fit_to_those_rows(run):
+    rows = calme.datasets.load("diabetes").query("age > 40 and sex == 1")
+    table = as_csv(run, "glu ~ bp", "diabetes", "--subset", "age > 40 and sex == 1")
+    pd.testing.assert_frame_equal(table, calme.lm("glu ~ bp", rows).tidy())
+
+
+@pytest.mark.parametrize(
+    ("test", "message"),
+    [
+        ("aged > 40", "'aged' is not defined"),
+        ("age >", "Cannot read --subset"),
+        ("sex = 1", "true or false for each row"),
+        ("age", "true or false for each row"),
+        ("age > 400", "No row passes"),
+    ],
+)
+def test_a_wrong_subset_is_refused(run, test, message):
+    status, _, error = run("glu ~ bp", "diabetes", "--subset", test)
+    assert status == 1
+    assert message in error

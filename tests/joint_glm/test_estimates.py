@@ -376,7 +376,7 @@ def test_the_summary_and_the_comparison(pbc):
     assert "266 subjects (id) used, 12 dropped; 833 visits used, 12 dropped" in text
     assert "logbili[years] feature 2.37 1.07 2.21 0.027 0.27 4.46 0.96" in text
     assert "Odds ratio 2.5% 97.5% Naive" in text
-    assert "logbili[years] 10.66 1.307 86.86 2.616" in text
+    assert "logbili[years] 10.7 1.31 86.9 2.62" in text
     assert "Rate ratio" in fit_pbc(pbc, "poisson", method="naive").summary().as_text()
     table = calme.compare({"N": found.unadjusted, "CS": found}).as_text()
     assert "(error variance) 0.1089 0.1089 (0.0148)" in " ".join(table.split())
@@ -390,5 +390,6 @@ def test_plots(pbc):
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("years", "logbili")
     counts = fit(calme.simulate.joint(family="poisson"), family="poisson")
     assert counts.plot().axes[0].get_lines()[1].get_label().startswith("y > 1")
-    (axes,) = fit(pbc, "dead ~ 1", "logbili ~ 1 | id").plot().axes
+    with pytest.warns(calme.CalmeWarning, match="changes with its level"):
+        (axes,) = fit(pbc, "dead ~ 1", "logbili ~ 1 | id").plot().axes
     assert axes.get_xlabel() == "logbili[Intercept]"

@@ -202,3 +202,19 @@ def test_tables_that_cannot_be_joined(data):
     mixed.loc[0, "id"] = "1"
     with pytest.raises(calme.DataError, match="ids '1' and 1"):
         fit(subjects, long_data=mixed)
+
+
+@pytest.mark.parametrize("terms", ["1", "t"])
+def test_readings_at_one_time_are_not_taken_for_serial_correlation(terms):
+    rng = np.random.default_rng(0)
+    level, t = rng.normal(size=(500, 1)), np.repeat([0.0, 1.0, 2.0], 3)
+    w = rng.normal(level + (terms == "t") * rng.normal(size=(500, 1)) * t)
+    y = rng.normal(level).repeat(9)
+    data = {
+        "id": np.arange(500).repeat(9),
+        "t": np.tile(t, 500),
+        "w": w.ravel(),
+        "y": y,
+    }
+    found = calme.joint_glm("y ~ 1", data, longitudinal=f"w ~ {terms} | id")
+    assert "Neighbouring" not in found.summary().as_text()

@@ -238,7 +238,7 @@ def test_bins_too_thin_for_a_variance_warn():
 
 def test_bins_too_wide_for_the_distortion_warn_of_their_bias():
     data = calme.simulate.mixed(4000, seed=7, distortion="none")
-    data["x"] *= (data["u"] / 4) ** 3 / 1.25
+    data["x"] *= data["u"] / data["u"].mean()
     options = {"undistorted": "w", "bins": 2, "se": "sandwich"}
     with pytest.warns(calme.CalmeWarning, match="too wide.*method='spline'") as caught:
         fit = calme.lme("y ~ x + w + (1 | id) | u", data, **options)

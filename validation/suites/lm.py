@@ -104,7 +104,11 @@ TRIALS = [
     trial("An x of mean 0.3 SD", {"x": lambda rng, n: rng.normal(0.3, 1, n)}),
     trial("A normal confounder", {"confounder": "normal"}),
     trial("A skewed confounder", {"confounder": "skewed"}),
-    trial("A skewed confounder, n = 100", {"confounder": "skewed", "n": 100}),
+    trial(
+        "A skewed confounder, n = 100",
+        {"confounder": "skewed", "n": 100},
+        expect="warns",
+    ),
     trial("A log-normal dilution of x", simulate=designs.diluted, expect="warns"),
     trial(
         "A log-normal dilution of x, by the spline",

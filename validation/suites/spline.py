@@ -270,7 +270,7 @@ TRIALS = [
         model(family="gaussian", given=None, undistorted=["y", "age"]),
         family="gaussian",
         expect="shortfall",
-        reason="The share of the link between x and u that age and sex cause is divided out too.",
+        reason="What age and sex add to the link of x and u is divided out too.",
     ),
     variant("A flat curve", truth=flat_curve, n=300, curve=designs.flat, sets=400),
     variant(

@@ -110,14 +110,6 @@ class RegressionFit(MeansFit):
     def _likelihood(self) -> Likelihood | str:
         return CORRECTED
 
-    def _nesting_caveat(self, larger: Any) -> str | None:
-        if all(fit._design.survey.clusters is None for fit in (self, larger)):
-            return None
-        return (
-            "A test of nested fits ignores cluster=, so its p-value may be far too small. "
-            "Use the larger fit's .anova() or .wald_test(), which allow for it."
-        )
-
     def _all_coefficients(self) -> Coefficients:
         """Those of `params`, and then those of `_smooth_columns`."""
         if self._design.smooths:

@@ -77,6 +77,7 @@ def test_probabilities_and_odds_ratios(r, first):
     assert odds["term"][0] == "alive / dead"
 
 
+@pytest.mark.filterwarnings("ignore:The subjects differ in their slopes")
 def test_a_generalized_mixed_model(r, few):
     formula = "hepato ~ fate + years + (1 | id)"
     fit = calme.gplmm(formula, few, family="binomial", nodes=1, se="model")

@@ -107,7 +107,7 @@ def test_as_many_rows_are_not_the_same_rows(first):
 
 def test_clusters_are_not_ignored_in_silence(few):
     fit = calme.lm("albumin ~ years", few, cluster="id")
-    with pytest.warns(calme.CalmeWarning, match="ignores cluster="):
+    with pytest.raises(calme.CalmeError, match=r"no likelihood.*\.anova\(\)"):
         calme.anova(fit, fit.update(". ~ . + fate"))
 
 
