@@ -14,6 +14,7 @@ from calme._core.numerics.mixed import MixedProblem
 from calme._distortion import checks as distortion_checks
 from calme._distortion import direct
 from calme._distortion.adjustment import Adjustment, unbinnable
+from calme._distortion.bin_widths import warn_of_widths
 from calme._distortion.curves import CurveSmoother, subject_means
 from calme._distortion.design import Distortion
 from calme._distortion.restored import check_curves
@@ -88,7 +89,8 @@ def by_bins(
     random = bin_checks.rescaled_effects(design, model, notes)
     scores = BinScores.of(problem, fits)
     sandwich = scores.covariance()
-    bin_checks.check_widths(design, model, sandwich, notes)
+    bias, noiseless = model.width_bias()
+    warn_of_widths(bias, scores.errors_for(noiseless), sandwich, design, notes)
     errors = _bin_errors(model, sandwich, options, notes)
     return AdjustedMixedFit(
         **common(design, fits.average[0], errors, random, options, notes),

@@ -22,8 +22,6 @@ _ROUNDING = 1e-12
 _CHANCE, _TOLERATED = 10, 0.3
 #: An excess that adds less than this share of the residual variance does not matter.
 _NEGLIGIBLE = 0.1
-#: A bias of this many standard errors takes a 95% interval down to 92%.
-_HARMFUL = 0.5
 
 
 def rescaled_effects(
@@ -119,19 +117,4 @@ def check_variances(design: Design, model: AveragedMixed, notes: Notes) -> None:
             f"The bins give var({random.names[k]}) = {averaged[k]:.3g}, and one fit to "
             f"the restored data gives {pooled[k]:.3g}. Bins with few subjects or visits "
             "overstate variances. Use method='spline' for the variance components."
-        )
-
-
-def check_widths(
-    design: Design, model: AveragedMixed, covariance: Array, notes: Notes
-) -> None:
-    """A bin's fit takes the distortion to be constant in it. Warn where that biases it."""
-    bias = model.width_bias()
-    in_errors = np.abs(bias) / np.sqrt(np.diag(covariance))
-    if in_errors.max() > _HARMFUL:
-        k, name = int(in_errors.argmax()), design.confounders[0].label
-        notes.warn(
-            f"The bins are too wide: the distortion changes with '{name}' inside them, "
-            f"which moves '{design.fixed.names[k]}' by about {bias[k]:+.2g} "
-            f"({in_errors[k]:.1f} SEs). Use method='spline'."
         )

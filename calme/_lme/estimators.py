@@ -59,10 +59,12 @@ class AveragedMixed:
         variances = np.diag(self._axes @ fit.cov_re[0] @ self._axes.T)
         return np.where(fit.converged, variances, np.nan)
 
-    def width_bias(self) -> Array:
+    def width_bias(self) -> tuple[Array, Array]:
         """What the distortion's change inside the bins adds to the average: (p,).
 
         It is the error that the bins would make on noiseless data with the fitted curves.
+        Part of that is chance, as when one group's subjects lie high in their bins. The
+        (p, n) scores of those data, which come second, tell how much.
         """
         data, problem, fits = self.binned.data, self.binned.mixed, self.fit
         bins, labels, mass = fits.bins, fits.bins.labels[0], fits.averaging.mass[0]
@@ -73,13 +75,14 @@ class AveragedMixed:
         information = problem.subjects.scores(
             solution.relative_cov[labels], solution.coefficients[labels]
         )[1]
-        pulls = np.einsum(
-            "jkn,kn->jn", information, np.linalg.solve(problem.fixed.basis, own)
-        )
+        own = np.linalg.solve(problem.fixed.basis, own)
+        pulls = np.einsum("jkn,kn->jn", information, own)
         totals = np.array([bins.sum_by_bin(pull) for pull in pulls])
         in_bins = np.einsum("bjk,kb->bj", solution.inverse_information, totals)
         noiseless = Averaging.of(bins, mass[None], (phi * mass)[:, None], data.x_map)
-        return (noiseless.average(in_bins @ problem.fixed.basis.T) - fits.average)[0]
+        bias = noiseless.average(in_bins @ problem.fixed.basis.T) - fits.average
+        scores = np.einsum("jkn,kn->jn", information, own - in_bins[labels].T)
+        return bias[0], scores / problem.fixed.spread
 
     def replicate(self, counts: Array) -> Array:
         fits = self.binned.refit(self.rule, counts, self.fit)

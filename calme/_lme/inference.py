@@ -6,7 +6,7 @@ L⁻ᵀ(I - hᵢ)^-½ L⁻¹sᵢ has the variance that it would have at the true
 and McCaffrey 2002), and the power -1 gives the effect of leaving the subject out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class BinScores:
     """Each of n subjects' scores, along the eigenvectors of its leverage."""
 
     fits: MixedBinFits
+    axes: Array  #: (n, p, p) the directions
     effects: Array  #: (n, p, p) how a unit of each direction moves the average
     scores: Array  #: (n, p)
     free: Array  #: (n, p) 1 - h
@@ -42,6 +43,7 @@ class BinScores:
         to_average = fixed.spread * fits.averaging.matrices @ fixed.basis
         return cls(
             fits=fits,
+            axes=axes,
             effects=to_average[labels] @ axes,
             scores=np.einsum("njk,jn->nk", axes, scores),
             free=1 - leverage,
@@ -54,6 +56,11 @@ class BinScores:
         modelled = self.effects[subject, :, direction].T * np.sqrt(scale[subject])
         noise = sandwich(self._moves(0.5)) + sandwich(modelled)
         return self.fits.sampling_covariance + noise
+
+    def errors_for(self, scores: Array) -> Array:
+        """The (p,) SEs of the average, had another response these (p, n) ``scores``."""
+        other = replace(self, scores=np.einsum("njk,jn->nk", self.axes, scores))
+        return np.linalg.norm(other._moves(0.5), axis=1)
 
     def deletion_effects(self) -> Array:
         """The average less that without each subject, to first order: (p, n)."""
