@@ -51,9 +51,8 @@ def calibrated(
 ) -> CalibratedCoxFit:
     refit = partial(_for_comparison, options, notes.quiet_copy())
     fields = _fields(calibration.observed, calibration, options, notes)
-    rescale(
-        calibration, fields["_plain"], notes
-    )  # there is none for hazards, but it warns
+    # Hazards have no rescaling. This warns where they would need one.
+    rescale(calibration, fields["_plain"], notes)
     return CalibratedCoxFit(
         **fields,
         _title="Cox model, corrected for measurement error",

@@ -73,7 +73,7 @@ def warn_of_errors(design: JointDesign, notes: Notes) -> None:
     whether such slow changes are error or act on the hazard.
     """
     warn_of_misfit(
-        design.markers, notes, most_bend=0.12, most_spread=0.8, serial_warns=False
+        design.markers, notes, most_bend=0.12, most_spread=0.4, serial_warns=False
     )
 
 

@@ -104,11 +104,11 @@ def unequal_variance(readings: MarkerReadings) -> Departure:
     )
     level = level - np.average(level, weights=weights)
     level /= np.sqrt(np.average(level**2, weights=weights)) + 1e-300
-    terms = level * (lines.rss / lines.error_variance - weights)
-    return Departure(
-        float(terms.sum() / weights.sum()),
-        float(terms.sum() / (np.linalg.norm(terms) + 1e-300)),
-    )
+    size = level @ lines.rss / lines.error_variance / weights.sum()
+    # The test is on SDs: a few large variances would swamp its own error.
+    spreads = np.sqrt(lines.rss.clip(0) * weights)
+    terms = level * (spreads - weights * spreads.sum() / weights.sum())
+    return Departure(float(size), float(terms.sum() / (np.linalg.norm(terms) + 1e-300)))
 
 
 def _through_origin(

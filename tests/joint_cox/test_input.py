@@ -106,3 +106,8 @@ def test_other_trajectories_give_about_the_same_effect(
         fit = joint(pbc, longitudinal=f"logbili ~ {trajectory} | id", time=time)
     assert fit.params["logbili"] == pytest.approx(fitted.params["logbili"], abs=0.2)
     assert (fit.llf > fitted.llf) == (time is None)
+
+
+def test_an_error_that_is_a_share_of_the_level_warns(joint, pbc):
+    with pytest.warns(calme.CalmeWarning, match="changes with its level.*log"):
+        joint(pbc, longitudinal="bili ~ years | id")

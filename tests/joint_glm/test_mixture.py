@@ -19,7 +19,7 @@ MODEL = {"longitudinal": "logbili ~ years | id", "family": "binomial"}
 
 @pytest.fixture(scope="module")
 def pbc():
-    return calme.datasets.load("pbcseq").query("futime > 1826 and day <= 1826")
+    return calme.datasets.load("pbcseq").query("futime > 1461 and day <= 1461")
 
 
 @pytest.fixture(scope="module")

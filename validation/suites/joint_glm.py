@@ -91,7 +91,7 @@ TRIALS = [
             simulate=partial(designs.weak_marker, **design),
             fit=fit,
             truth=slope_test,
-            sets=100,
+            sets=400,
             expect="warns",
         )
         for name, design in WEAK_MARKERS.items()

@@ -24,6 +24,7 @@ _CLASSIC = ("gaussian", "binomial", "poisson")
 _ALL = (*_CLASSIC, "negative_binomial")
 _ROWS = {"confounder", "second confounder", "me()", "offset()"}
 _IN_LONGITUDINAL = "The subject column belongs in longitudinal='w ~ time | id'."
+_AS_COVARIATE = f"Enter a confounder as a covariate. {_IN_LONGITUDINAL}"
 
 ACCEPTS = {
     "lm": Accepts(_ROWS),
@@ -49,14 +50,14 @@ ACCEPTS = {
         set(),
         _CLASSIC,
         cures={
-            "confounder": _IN_LONGITUDINAL,
+            "confounder": _AS_COVARIATE,
             "random part": _IN_LONGITUDINAL,
             "Surv()": "A time to an event belongs to calme.joint_cox.",
         },
     ),
     "joint_cox": Accepts(
         {"Surv()"},
-        cures={"confounder": _IN_LONGITUDINAL, "random part": _IN_LONGITUDINAL},
+        cures={"confounder": _AS_COVARIATE, "random part": _IN_LONGITUDINAL},
     ),
     "gplmm": Accepts(
         _ROWS | {"random part", "s()"},
@@ -74,7 +75,8 @@ def check_accepted(model: str, formula: Formula, family: Family = GAUSSIAN) -> N
     for part in parts:
         if part not in accepts.parts:
             others = [f"calme.{m}" for m, a in ACCEPTS.items() if part in a.parts]
-            cure = accepts.cures.get(part, f"That belongs to {' or '.join(others)}.")
+            takers = listing(others, "or").replace("'", "")
+            cure = accepts.cures.get(part, f"That belongs to {takers}.")
             raise FormulaError(f"calme.{model} takes no {part}. {cure}")
     if "confounder" in parts and "me()" in parts:
         raise FormulaError(
