@@ -45,6 +45,7 @@ def visits(
     shape="normal",
     outliers=0.0,
     unequal=0.0,
+    intercept=1.5,
     slope=2.0,
     within=0.0,
     skewed_confounder=False,
@@ -72,7 +73,7 @@ def visits(
     error = (
         sd * _noise(rng, shape, len(i)) * np.where(rng.random(len(i)) < outliers, 10, 1)
     )
-    y = 1.5 + effects[i, 0] + (slope + effects[i, 1]) * x + 0.75 * w + error
+    y = intercept + effects[i, 0] + (slope + effects[i, 1]) * x + 0.75 * w + error
     table = pd.DataFrame(
         {
             "id": i,

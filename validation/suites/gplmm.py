@@ -296,7 +296,7 @@ WITH_ERROR = [
             family,
             between=between,
             alpha=0.5 * (family == NB),
-            sets=120,
+            sets=400,
         )
         for family in ("gaussian", "binomial", "poisson", NB)
         for between in (0, 0.5, 1)

@@ -197,10 +197,17 @@ _BINS = [
     ),
     trial(
         "Bins: no effect of x",
+        visits(intercept=8, slope=0),
+        adjusted(),
+        designs.PAPER | {"Intercept": 8.0, "x": 0.0},
+    ),
+    trial(
+        "Bins: a response whose mean is half its SD",
         visits(slope=0),
         adjusted(),
         designs.PAPER | {"x": 0.0},
         sets=100,
+        expect="warns",
     ),
     trial(
         "Bins, by the sandwich: x in proportion to a log-normal confounder",
