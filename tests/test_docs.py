@@ -60,3 +60,17 @@ def test_links_lead_to_files(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.S)
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
     assert [t for t in targets if not (page.parent / t).exists()] == []
+
+
+def test_the_readme_counts_the_trials_as_the_validation_page_has_them():
+    trials = (ROOT / "docs" / "validation.md").read_text("utf-8")
+    counts = [
+        len(re.findall(rf"\d \| {ending} \|", trials))
+        for ending in ("holds", "warns", "shortfall")
+    ]
+    readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
+    said = re.search(
+        r"(\d+) simulated designs.*?In (\d+), .*?In (\d+) the fit warns.*?other (\d+)",
+        readme,
+    )
+    assert [int(n) for n in said.groups()] == [sum(counts), *counts]
