@@ -93,6 +93,12 @@ def warn_of_poor_mixture(
         f"coefficient then depends on the features being a mixture of two normals. {check} "
         "Fewer terms in longitudinal=, or a higher min_visits=, give a firmer answer."
     )
+    doubtful = np.array(design.markers.names)[reliability.may_be_constant]
+    if doubtful.size:
+        notes.add(
+            f"{listing(doubtful)} may not vary between subjects at all, so the profile's "
+            "tests and intervals there are on two degrees of freedom."
+        )
 
 
 def warn_of_doubtful_root(

@@ -30,7 +30,7 @@ def fit_joint(
 ) -> JointGlmFit:
     problem = _problem(design)
     checks.check_residual(design, problem)
-    reliability = Reliability.of(problem, design.markers.basis)
+    reliability = Reliability.of(problem, design.markers)
     labeller = _Labeller(design, problem, reliability, resampling)
     naive_root = _naive_root(design, problem, method, notes)
     if method == "naive":
@@ -135,7 +135,7 @@ class _Labeller:
             _predictor=Predictor.of(problem, method, root, mixture),
             _dispersion=(estimate[k], errors[k]) if design.family.has_scale else None,
             _reliability=self.reliability.features,
-            _profile=None if mixture is None else _profile(mixture, units[:k]),
+            _profile=None if mixture is None else self._profile(mixture, units[:k]),
             _maximised=None if mixture is None else self._likelihood(mixture),
             _naive=naive,
             _check=check,
@@ -162,10 +162,14 @@ class _Labeller:
             observations=len(self.design.y),
         )
 
-
-def _profile(mixture: Mixture, units: Array) -> Profile:
-    contrasts = units @ mixture.root_gradient
-    return Profile(objective=mixture.likelihood, best=mixture.best, contrasts=contrasts)
+    def _profile(self, mixture: Mixture, units: Array) -> Profile:
+        baseline = np.ones(len(self.design.fixed.names))
+        return Profile(
+            objective=mixture.likelihood,
+            best=mixture.best,
+            contrasts=units @ mixture.root_gradient,
+            df=np.append(baseline, 1 + self.reliability.may_be_constant),
+        )
 
 
 def _replicate(problem: Problem, method: str, units: Array, counts: Array) -> Array:

@@ -242,3 +242,14 @@ def test_one_feature_or_three(terms):
 def test_other_methods_say_why_they_have_no_likelihood(fitted):
     with pytest.raises(calme.CalmeError, match="method='naive' has no likelihood"):
         _ = fitted.unadjusted.aic
+
+
+@pytest.mark.filterwarnings("ignore::calme.CalmeWarning")
+def test_a_slope_that_may_not_vary_is_tested_on_two_degrees_of_freedom():
+    found = fit(designs.weak_marker(np.random.default_rng(0), 600, slope_sd=0))
+    profile = found._profile
+    drops = [profile._root(profile._held(k, 0.0, profile.best)) ** 2 for k in range(3)]
+    assert_allclose(found.pvalues, stats.chi2.sf(drops, [1, 1, 2]), rtol=1e-6)
+    limits = found.conf_int(alpha=found.pvalues["w[t]"]).loc["w[t]"]
+    assert limits.abs().min() < 0.1 * abs(found.params["w[t]"])
+    assert "'w[t]' may not vary" in " ".join(found.summary().as_text().split())

@@ -1,10 +1,16 @@
-"""Tests and intervals from the profile of the penalised likelihood."""
+"""Tests and intervals from the profile of the penalised likelihood.
+
+Where a feature may not vary at all, a large coefficient lets its next to free means and
+covariances fit the endpoint too. Twice the drop then averages about 2 under the null, so
+it is referred to a χ² on two degrees of freedom.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from calme._core.arrays import Array
 from calme._core.progress import progress_bar
@@ -29,19 +35,23 @@ class Profile:
     objective: Objective
     best: BfgsMaximum
     contrasts: Array  #: (k, parameters) the user's coefficients
+    df: Array  #: (k,) of each one's χ²
     _limits: dict[float, Array] = field(default_factory=dict)
 
     @cached_property
     def statistics(self) -> Array:
-        """Signed roots of twice the drop in the log-likelihood at a coefficient of 0: (k,)."""
+        """The z values of the drops in the log-likelihood at a coefficient of 0: (k,)."""
         roots = self._each(lambda term: self._root(self._held(term, 0.0, self.best)))
+        on_two = special.ndtri_exp(-(roots**2) / 2 - np.log(2))
+        roots = np.where(self.df == 2, on_two, roots)
         return np.copysign(roots, self.contrasts @ self.best.point)
 
     def limits(self, z: float) -> Array:
-        """Where the signed root is ``-z`` and ``z``: (k, 2)."""
+        """Where the z value of the drop is ``-z`` and ``z``: (k, 2)."""
         if z not in self._limits:
+            roots = np.sqrt(special.chdtri(self.df, 2 * special.ndtr(-z)))
             self._limits[z] = self._each(
-                lambda k: [self._search(k, s) for s in (-z, z)]
+                lambda k: [self._search(k, s) for s in (-roots[k], roots[k])]
             )
         return self._limits[z].copy()
 
