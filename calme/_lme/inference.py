@@ -58,9 +58,9 @@ class BinScores:
         return self.fits.sampling_covariance + noise
 
     def errors_for(self, scores: Array) -> Array:
-        """The (p,) SEs of the average, had another response these (p, n) ``scores``."""
+        """The average's (p,) jackknife SEs, had another response these (p, n) ``scores``."""
         other = replace(self, scores=np.einsum("njk,jn->nk", self.axes, scores))
-        return np.linalg.norm(other._moves(0.5), axis=1)
+        return np.linalg.norm(other._moves(1), axis=1)
 
     def deletion_effects(self) -> Array:
         """The average less that without each subject, to first order: (p, n)."""

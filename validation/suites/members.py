@@ -89,7 +89,7 @@ MIXED = TERMS.format(x="x + (1 | id)")
 VISITS = {"subjects": 200, "visits": 4}
 
 TRIALS = [
-    _corrected("lm by bins", designs.distorted, DISTORTED, method="bins"),
+    _corrected("lm by bins", designs.distorted, DISTORTED, sets=1000, method="bins"),
     _corrected("lm by spline", designs.distorted, DISTORTED, method="spline"),
     _corrected("lm with me()", designs.mismeasured, READINGS),
     _corrected(
