@@ -112,8 +112,8 @@ def pigs_section(page):
         print(fit.anova("constant"))
     page.figure(fit.plot(), "pigs", "The coefficients of weight on feed, by week.")
     page.text("""
-        Adjusted, a kilogram of feed goes with about 0.35 kg of weight until week 6,
-        and with less after that. The unadjusted slope is twice as steep in the first
+        Adjusted, a kilogram of feed goes with about 0.5 kg of weight in week 2, and
+        with 0.2 kg in week 12. The unadjusted slope is half as steep again in the first
         weeks, where it lies outside the band.
     """)
 
@@ -323,7 +323,8 @@ def coverage_section(page):
     page.text("""
         The paper finds its intervals "roughly on target". That does not reproduce: here
         they cover too often and are wide, because resamples repeat subjects and leave
-        windows nearly singular. The default intervals are close to their level.
+        windows nearly singular. The default intervals are narrower, and a few
+        points above their level.
     """)
 
 
