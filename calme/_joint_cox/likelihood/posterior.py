@@ -103,7 +103,7 @@ class FeaturePosterior:
         centred = self._node_scores - self.scores[:, None]
         centred *= np.sqrt(self.weights)
         centred = centred.reshape(len(centred), -1)
-        information, of_hazard = -centred @ centred.T, self._hazard_curvature()
+        information, of_hazard = -(centred @ centred.T), self._hazard_curvature()
         k = len(of_hazard)
         information[:k, :k] += of_hazard
         information[k:, k:] += self._marker_curvature(self.scores[k:].sum(axis=1))
