@@ -30,7 +30,7 @@ examples:
     calme "weight ~ feed | start" dietox --time week --group id
   GLM on subjects' trajectories (joint_glm)
     calme "dead ~ age" pbcseq --longitudinal "logbili ~ years | id" --family binomial \\
-      --subset "futime > 1826 and day <= 1826"
+      --subset "futime > 1461 and day <= 1461"
   a time to an event on a marker (joint_cox)
     calme "Surv(futime / 365.25, dead) ~ trt" pbcseq --longitudinal "logbili ~ years | id"
   partially linear mixed model (gplmm)

@@ -96,14 +96,14 @@ def joint_glm(
     Examples
     --------
     >>> import calme
-    >>> pbc = calme.datasets.load("pbcseq").query("futime > 1826 and day <= 1826")
+    >>> pbc = calme.datasets.load("pbcseq").query("futime > 1461 and day <= 1461")
     >>> fit = calme.joint_glm(
     ...     "dead ~ age", pbc, longitudinal="logbili ~ years | id", family="binomial"
     ... )
     >>> round(float(fit.params["logbili[years]"]), 2)
-    4.29
+    3.55
     >>> round(float(fit.unadjusted.params["logbili[years]"]), 2)
-    3.67
+    2.17
     """
     parsed, chosen = parse_formula(formula), read_family(family)
     check_accepted("joint_glm", parsed, chosen)
