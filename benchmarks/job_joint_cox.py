@@ -16,7 +16,7 @@ def comparisons():
         "joint_cox, 1,000 subjects",
         best_time(lambda: _fit(data), repeats=7),
         "nlme, marker alone",
-        time_in_r("library(nlme)", "lme(w ~ t, d, random = ~ t | id)", data),
+        time_in_r("library(nlme)", "lme(w ~ t, d, random = ~ t | id)", data, 7),
         target=2,
     )
 

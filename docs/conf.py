@@ -21,6 +21,7 @@ autodoc_typehints = "none"
 autodoc_class_signature = "separated"
 napoleon_use_rtype = False
 html_theme, html_title = "furo", f"calme {release}"
+html_static_path, html_css_files = ["_static"], ["tables.css"]
 html_show_copyright = html_copy_source = False
 
 CONTENTS = {

@@ -70,7 +70,7 @@ def test_the_readme_counts_the_trials_as_the_validation_page_has_them():
     ]
     readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
     said = re.search(
-        r"(\d+) simulated designs.*?In (\d+), .*?In (\d+) the fit warns.*?other (\d+)",
+        r"(\d+) simulated designs.*?In (\d+), .*?In (\d+), fits warn.*?other (\d+)",
         readme,
     )
     assert [int(n) for n in said.groups()] == [sum(counts), *counts]

@@ -80,8 +80,8 @@ def _cells(name, target):
 def _percent(value, error):
     if value is None:
         return ""
-    return f"{100 * value:z.1f} ± {100 * error:.1f}" if error else f"{100 * value:z.0f}"
+    return f"{100 * value:z.1f}±{100 * error:.1f}" if error else f"{100 * value:z.0f}"
 
 
 def _plain(value, error):
-    return "" if value is None else f"{value:z.3f} ± {error or 0:.3f}"
+    return "" if value is None else f"{value:z.3f}±{error or 0:.3f}"

@@ -1,4 +1,4 @@
-"""`gplmm`: binary, count and continuous responses, with curves
+"""Repeated binary or count responses, and curves: `gplmm`
 
 The model assumes normal subject effects that are independent of the covariates; rows that
 are independent given those effects, with the family's variance; a smooth curve; and visits

@@ -1,4 +1,4 @@
-"""`joint_cox`: a hazard that follows the true value of a marker
+"""A marker and a time to an event: `joint_cox`
 
 - The marker is a subject's own trajectory plus independent normal errors of one variance.
 - Hazards are proportional in the covariates and the marker's true current value.

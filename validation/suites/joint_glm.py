@@ -1,4 +1,4 @@
-"""`joint_glm`: an endpoint that depends on a trajectory
+"""A marker and an endpoint: `joint_glm`
 
 - The marker is a subject's own trajectory plus independent normal errors of one variance.
 - The endpoint follows its GLM in the true features, and the visits say no more of it.

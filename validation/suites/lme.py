@@ -1,4 +1,4 @@
-"""`lme`: linear mixed models
+"""Repeated visits: `lme`
 
 The model assumes that:
 

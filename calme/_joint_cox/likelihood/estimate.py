@@ -1,6 +1,8 @@
 """Maximise the joint likelihood by Newton's method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from calme._core.arrays import Array
 from calme._core.numerics.curvature import absolute_inverse
 from calme._core.numerics.groups import Groups
 from calme._core.numerics.mixed import MixedProblem
+from calme._core.outcomes.glmm.rules import Rule
 from calme._core.progress import progress_bar
 from calme._joint_cox.follow_up import FollowUp, HazardEstimate
 from calme._joint_cox.likelihood.model import JointModel
@@ -17,6 +20,8 @@ from calme._joint_cox.likelihood.posterior import FeaturePosterior, FollowUpBloc
 _ITERATIONS, _HALVINGS = 60, 30
 #: Twice the gain that the next step predicts, at which the search ends.
 _CONVERGED = 1e-6
+#: The first steps take this many nodes for each feature, until that gain is below _NEAR.
+_ROUGH_NODES, _NEAR = 3, 1.0
 #: A step may lower the log-likelihood by this much for each thousand subjects, or part
 #: of one: the value and the score have different errors of quadrature.
 _SLACK = 0.01
@@ -34,6 +39,12 @@ class JointMaximum:
     scores: Array  #: (parameters, n)
     covariance: Array  #: the inverse of the information
     expected: Array  #: (n,) events
+
+    @property
+    def step(self) -> Array:
+        """Newton's, shortened so that no log SD moves by more than 1."""
+        step = self.covariance @ self.scores.sum(axis=1)
+        return step / max(1, np.abs(step[-len(self.parameters.log_sds) - 1 :]).max())
 
     def estimate(self, event: Array) -> HazardEstimate:
         theta, scaling = self.parameters, self.model.scaling
@@ -56,40 +67,46 @@ def maximise_likelihood(
 ) -> JointMaximum | None:
     """None if the search does not converge."""
     model = JointModel.of(data)
-    blocks, slack = (
-        list(model.blocks(data, model.rule())),
-        _SLACK * (1 + len(data.time) // 1000),
-    )
+    blocks, theta = list(model.blocks(data, model.rule())), _start(model, data)
     bar = progress_bar("Joint likelihood", None, "step", progress)
     with np.errstate(all="ignore"), bar:  # a step too far is refused as not finite
-        point = _evaluate(model, blocks, _start(model, data))
-        for _ in range(_ITERATIONS):
-            if point is None:
+        rough = partial(
+            _evaluate, model, blocks, Rule(len(theta.log_sds), _ROUGH_NODES)
+        )
+        if near := _climb(rough, theta, _NEAR, bar.update):
+            theta = near.parameters.moved(near.step)
+        exact = partial(_evaluate, model, blocks, model.rule())
+        return _climb(exact, theta, _CONVERGED, bar.update)
+
+
+def _climb(
+    evaluate: Callable[[JointParameters], JointMaximum | None],
+    start: JointParameters,
+    tolerance: float,
+    tick: Callable[[int], object],
+) -> JointMaximum | None:
+    """Step until twice the gain that the next step predicts is below ``tolerance``."""
+    point = evaluate(start)
+    for _ in range(_ITERATIONS):
+        if point is None or point.scores.sum(axis=1) @ point.step < tolerance:
+            return point
+        theta, step = point.parameters, point.step
+        least = point.value - _SLACK * (1 + len(point.expected) // 1000)
+        point = None
+        for _ in range(_HALVINGS):
+            trial = evaluate(theta.moved(step))
+            if trial is not None and trial.value >= least:
+                point = trial
                 break
-            score, theta = point.scores.sum(axis=1), point.parameters
-            step = point.covariance @ score
-            if score @ step < _CONVERGED:
-                return point
-            step /= max(1, np.abs(step[-len(theta.log_sds) - 1 :]).max())
-            least, point = point.value - slack, None
-            for _ in range(_HALVINGS):
-                trial = _evaluate(model, blocks, theta.moved(step))
-                if trial is not None and trial.value >= least:
-                    point = trial
-                    break
-                step /= 2
-            bar.update(1)
+            step = step / 2
+        tick(1)
     return None
 
 
 def _evaluate(
-    model: JointModel, blocks: list[FollowUpBlock], theta: JointParameters
+    model: JointModel, blocks: list[FollowUpBlock], rule: Rule, theta: JointParameters
 ) -> JointMaximum | None:
-    n, size, rule = (
-        sum(len(b.subjects) for b in blocks),
-        len(theta.vector),
-        model.rule(),
-    )
+    n, size = sum(len(b.subjects) for b in blocks), len(theta.vector)
     value, information = 0.0, np.zeros((size, size))
     scores, expected = np.empty((size, n)), np.empty(n)
     for block in blocks:

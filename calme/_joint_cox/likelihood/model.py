@@ -14,7 +14,7 @@ from calme._joint_cox.likelihood.posterior import FollowUpBlock
 #: The most features; the nodes grow as a power of their number.
 MOST_FEATURES = 6
 #: Subjects times nodes in one block, so that the working arrays stay in the cache.
-_BLOCK = 9000
+_BLOCK = 13_000
 #: The log of no time at all. A finite one keeps matrix products free of NaN.
 _LOG_NOTHING = -200.0
 
