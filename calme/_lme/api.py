@@ -124,10 +124,10 @@ def lme(
     Examples
     --------
     >>> import calme
-    >>> data = calme.simulate.mixed(200, seed=1)
-    >>> fit = calme.lme("y ~ x + w | u", data, random="~ x | id", undistorted="w")
-    >>> fit.params.round(1).to_dict()  # the truth is 1.5, 2 and 0.75
-    {'Intercept': 1..., 'x': ..., 'w': 0...}
+    >>> farms = calme.datasets.load("ricefarms")
+    >>> fit = calme.lme("output ~ labor + urea + (1 | id) | size", farms, se="sandwich")
+    >>> fit.params[["labor", "urea"]].round(1).to_dict()
+    {'labor': 0.8, 'urea': 4.9}
     """
     parsed = parse_formula(formula, random)
     check_accepted("lme", parsed)

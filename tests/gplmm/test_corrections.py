@@ -64,6 +64,7 @@ def stacked_designs():
 
 
 @pytest.mark.parametrize("name", stacked_designs())
+@pytest.mark.filterwarnings("ignore::calme.CalmeWarning")  # refits may warn by chance
 def test_influences_follow_refits_through_the_correction(name):
     formula, data, family = stacked_designs()[name]
     fit, subjects = calme.gplmm(formula, data, family=family), range(12)
@@ -93,6 +94,7 @@ def test_every_kind_of_error_allows_for_the_calibration():
     assert fits[1].bse["w"] > 1.15 * plain.bse["w"]
 
 
+@pytest.mark.filterwarnings("ignore::calme.CalmeWarning")  # refits may warn by chance
 def test_a_replicate_repeats_the_calibration_and_the_rescaling():
     formula, data, family = stacked_designs()["binary me"]
     fit = calme.gplmm(formula, data, family=family, se="bootstrap", n_boot=2)

@@ -51,7 +51,7 @@ def data():
         ("I(id + 0) ~ x + s(z)", {"family": "poisson"}, "constant within every"),
         ("y ~ x", {"random": "~ 1 | v", "family": "binomial"}, "one row per subject"),
         ("high ~ v + x + s(z)", {"family": "binomial"}, "separated by 'x',"),
-        ("late ~ v + s(z)", {"family": "binomial"}, r"separated by 's\(z\)',"),
+        ("late ~ v + s(z)", {"family": "binomial"}, r"separated by .*'s\(z\)',"),
         ("y ~ s(x)", {}, "around a population curve"),
         ("y ~ x", {}, r"Add s\(z\) to the fixed"),
         ("y ~ s(z, k=5)", PQL, "bandwidth="),

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -250,6 +251,7 @@ def test_a_slope_that_may_not_vary_is_tested_on_two_degrees_of_freedom():
     profile = found._profile
     drops = [profile._root(profile._held(k, 0.0, profile.best)) ** 2 for k in range(3)]
     assert_allclose(found.pvalues, stats.chi2.sf(drops, [1, 1, 2]), rtol=1e-6)
-    limits = found.conf_int(alpha=found.pvalues["w[t]"]).loc["w[t]"]
-    assert limits.abs().min() < 0.1 * abs(found.params["w[t]"])
+    on_one = replace(profile, df=np.ones(3), _limits={})
+    wider = on_one.limits(np.sqrt(stats.chi2.isf(0.05, 2)))
+    assert_allclose(found.conf_int().loc["w[t]"], wider[2], rtol=1e-3)
     assert "'w[t]' may not vary" in " ".join(found.summary().as_text().split())

@@ -144,6 +144,7 @@ def test_the_three_standard_errors(data, fit):
     "options",
     [{}, {"occasion": "visit"}, {"rescale": "coefficients"}, {"bins": [2, 3, 4, 5, 6]}],
 )
+@pytest.mark.filterwarnings("ignore::calme.CalmeWarning")  # refits may warn by chance
 def test_a_replicate_is_the_fit_of_its_resample(data, options):
     """A subject drawn twice is two subjects, and the bins are made afresh."""
     options = {"bins": 5, **options}
