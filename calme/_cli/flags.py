@@ -220,7 +220,7 @@ def _unknown(word: str) -> UsageError:
     if not word.startswith("-"):
         return UsageError(
             f"'{word}' is one argument too many. Put the formula, and any value with "
-            "spaces, between double quotes."
+            "spaces, between double quotes. Join a list with commas, as in age,sex."
         )
     flag = word.partition("=")[0]
     hint = suggestion(flag, map(_spell, [*_OPTIONS, *_OUTPUT_FLAGS]))

@@ -194,3 +194,16 @@ def test_the_bandwidth_gives_a_local_line_the_same_degrees_of_freedom(data):
     )
     trace = np.sum(biweight(np.zeros(1)) * s2 / (s0 * s2 - s1**2))
     assert_allclose(trace, 1 + fit.edf.item(), rtol=0.1)
+
+
+@pytest.mark.parametrize("se", ["sandwich", "model"])
+def test_standard_errors_allow_for_the_choice_of_smoothness(data, se, monkeypatch):
+    def variance():
+        return calme.gplmm("y ~ x + s(z) + (1 | id)", data, se=se).bse["x"] ** 2
+
+    def extra(profile, penalty, added=PenaltyProfile.added_covariance):
+        return added(profile, penalty) + 1e-2 * np.eye(len(added(profile, penalty)))
+
+    before = variance()
+    monkeypatch.setattr(PenaltyProfile, "added_covariance", extra)
+    assert variance() > 2 * before

@@ -140,3 +140,10 @@ def test_the_plot_shows_the_readings_and_the_predicted_curve(fitted, pbc):
     assert_allclose(left.lines[-1].get_xydata(), visits[["years", "logbili"]])
     times, curve = right.lines[0].get_xydata().T
     assert_allclose(curve, fitted.predict(visits, times=times, alive_at=5).loc[2])
+
+
+def test_the_sandwich_is_that_of_the_subjects_scores(fitted):
+    best, k = fitted._best, len(fitted.params)
+    moves = best.covariance @ best.scores
+    ratio = np.sqrt(np.diag(moves @ moves.T) / np.diag(best.covariance))[:k]
+    assert_allclose(fitted.update(se="sandwich").bse / fitted.bse, ratio, rtol=1e-6)

@@ -255,3 +255,11 @@ def test_a_slope_that_may_not_vary_is_tested_on_two_degrees_of_freedom():
     wider = on_one.limits(np.sqrt(stats.chi2.isf(0.05, 2)))
     assert_allclose(found.conf_int().loc["w[t]"], wider[2], rtol=1e-3)
     assert "'w[t]' may not vary" in " ".join(found.summary().as_text().split())
+
+
+def test_the_sandwich_is_that_of_the_subjects_scores(fitted):
+    profile = fitted._profile
+    carry = profile.contrasts @ profile.best.inverse_curvature
+    moves = carry @ profile.objective.scores(profile.best.point)
+    errors = fitted.update(se="sandwich").bse
+    assert_allclose(errors, np.linalg.norm(moves, axis=1), rtol=1e-6)
