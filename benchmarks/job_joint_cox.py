@@ -14,9 +14,9 @@ def comparisons():
     data = survival(np.random.default_rng(0), 1000)
     yield Comparison(
         "joint_cox, 1,000 subjects",
-        best_time(lambda: _fit(data), repeats=7),
+        best_time(lambda: _fit(data)),
         "nlme, marker alone",
-        time_in_r("library(nlme)", "lme(w ~ t, d, random = ~ t | id)", data, 7),
+        time_in_r("library(nlme)", "lme(w ~ t, d, random = ~ t | id)", data),
         target=2,
     )
 

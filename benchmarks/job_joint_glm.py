@@ -12,7 +12,7 @@ def comparisons():
     return [
         Comparison(
             "joint_glm, 500 subjects",
-            best_time(lambda: _fit(data), repeats=7),
+            best_time(lambda: _fit(data)),
             "statsmodels MixedLM, marker alone",
             best_time(lambda: _fit_marker(data)),
             target=10,

@@ -62,9 +62,9 @@ def comparisons():
     return [
         Comparison(
             f"read_table, a million rows, {kind}",
-            best_time(lambda kind=kind: calme.read_table(_file(kind)), repeats=7),
+            best_time(lambda kind=kind: calme.read_table(_file(kind))),
             "pandas.read_csv",
-            best_time(lambda kind=kind: pd.read_csv(_file(kind)), repeats=7),
+            best_time(lambda kind=kind: pd.read_csv(_file(kind))),
             1 / 2.5,
         )
         for kind in KINDS

@@ -44,7 +44,7 @@ def least_squares_loop(data, solve):
 
 def comparisons():
     data = calme.simulate.varying()
-    seconds = best_time(partial(fit, data), repeats=10)
+    seconds = best_time(partial(fit, data))
     peers = {"numpy.linalg.lstsq": by_numpy, "statsmodels' OLS": by_statsmodels}
     return [
         Comparison(

@@ -12,6 +12,9 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+#: Calls are repeated for this many seconds, to outlast a shared machine's slow spells.
+_SPAN = 5
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -23,11 +26,11 @@ class Comparison:
 
 
 def best_time(function, repeats=3, warm_up=True):
-    """The shortest CPU time of a few calls, after one to warm up."""
+    """The shortest CPU time of at least ``repeats`` calls, after one to warm up."""
     if warm_up:
         function()
     times = []
-    for _ in range(repeats):
+    while len(times) < repeats or sum(times) < _SPAN:
         start = time.process_time()
         function()
         times.append(time.process_time() - start)
@@ -41,7 +44,10 @@ def time_in_r(setup, timed, table, repeats=3):
     script = f"""
         d <- read.csv(commandArgs(TRUE)[1])
         {setup}
-        cat("\\n", min(replicate({repeats}, sum(system.time({{ {timed} }})[1:2]))))
+        times <- c()
+        while (length(times) < {repeats} || sum(times) < {_SPAN})
+            times <- c(times, sum(system.time({{ {timed} }})[1:2]))
+        cat("\\n", min(times))
     """
     with tempfile.TemporaryDirectory() as folder:
         code, data = Path(folder) / "job.R", Path(folder) / "data.csv"

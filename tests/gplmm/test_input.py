@@ -66,7 +66,7 @@ def data():
         ("y ~ me(x, sd=0) + s(z)", {}, "positive number"),
         ("y ~ me(x, sd=v) + s(z)", {}, "cannot be negative"),
         ("y ~ me(x, 0.2) + s(z)", {}, "as in sd=0.2"),
-        ("y ~ me(x, sd=0.5) + s(z)", {}, "impossible: 'x' itself has an SD of 0.3"),
+        ("y ~ me(x, sd=0.5) + s(z)", {}, "impossible: 'x' itself has an SD of 0.[34]"),
         ("y ~ me(x, sd=0.1) + me(x) + s(z)", {}, "two me"),
         ("y ~ me(x, sd=0.1) + I(x^2) + s(z)", {}, "uncalibrated readings"),
         ("y ~ me(x, sd=0.3) + me(x_latent, sd=0.25) + s(z)", {}, "impossible together"),

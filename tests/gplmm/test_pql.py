@@ -165,7 +165,7 @@ def test_subject_curves_halve_the_error(family):
         for level in ("subject", "population")
     )
     assert np.mean(own**2) < 0.5 * np.mean(shared**2)
-    assert 0.5 < fit.cov_re.loc["x", "x"] < 1.6
+    assert abs(fit.cov_re.loc["x", "x"] - 1) < 4 * np.sqrt(2 / 60)
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,8 @@ def test_the_parts_add_up_to_the_fitted_values(fit, data):
 
 @pytest.mark.parametrize("level", ["subject", "population"])
 def test_predicting_fitted_rows_gives_their_fitted_values(fit, data, level):
-    some = pd.concat([data.head(7), data.loc[[5]]])
+    """They are whole subjects, as a reading is calibrated from all of its subject's."""
+    some = data[data["id"].isin(data.loc[[5, 100], "id"])]
     assert_allclose(
         fit.predict(some, level=level), fit.predict(level=level).reindex(some.index)
     )

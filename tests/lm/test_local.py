@@ -97,7 +97,8 @@ def test_a_product_of_distorted_predictors_is_recovered():
     y = 1 + a + b + 2 * a * b + rng.normal(0, 0.3, len(u))
     data = {"y": y * (1 + u) / 2, "a": a * u, "b": b * u, "u": u}
     fit = local(data, "y ~ a * b | u", undistorted=None, bandwidth=0.05, n_boot=2)
-    assert_allclose(fit.params, [1, 1, 1, 2], atol=0.05)
+    # The other terms are at a = b = 0, two SDs from the data, and so are noisier.
+    assert (np.abs(fit.params - [1, 1, 1, 2]) < [0.2, 0.1, 0.1, 0.05]).all()
 
 
 def test_bootstrap_errors_match_the_spread_over_data_sets():

@@ -149,7 +149,8 @@ def test_a_replicate_is_the_fit_of_its_resample(data, options):
     """A subject drawn twice is two subjects, and the bins are made afresh."""
     options = {"bins": 5, **options}
     fit = fit_paper(data, se="bootstrap", n_boot=2, seed=7, **options)
-    drawn = fit._sample.ids[np.random.default_rng([7, 0]).integers(120, size=120)]
+    n = fit.ngroups
+    drawn = fit._sample.ids[np.random.default_rng([7, 0]).integers(n, size=n)]
     resample = pd.concat(
         data[data["id"] == i].assign(id=k) for k, i in enumerate(drawn)
     )
@@ -202,7 +203,7 @@ def test_the_callers_data_are_unchanged_and_the_fit_is_immutable(data, fit):
 
 
 def test_variance_intervals_are_on_the_log_scale(fit):
-    table, t = fit.variance_components(alpha=0.1), stats.t.ppf(0.95, 119)
+    table, t = fit.variance_components(alpha=0.1), stats.t.ppf(0.95, fit.ngroups - 1)
     variance, replicates = table.loc["var(x)"], fit.replicates["var(x)"]
     assert variance["estimate"] == fit.cov_re.loc["x", "x"]
     np.testing.assert_allclose(
@@ -348,7 +349,7 @@ def test_missing_values_are_dropped_and_counted(data):
         y=data["y"].mask(data["id"] == 1), w=data["w"].mask(data.index == 50)
     )
     fit, lost = fit_paper(holed), (data["id"] == 1).sum() + 1
-    assert (fit.nobs, fit.ngroups) == (len(data) - lost, 119)
+    assert (fit.nobs, fit.ngroups) == (len(data) - lost, data["id"].nunique() - 1)
     assert f"{lost} dropped" in str(fit.summary())
     assert fit.resid.index.equals(holed.dropna().index)
 

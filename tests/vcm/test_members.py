@@ -199,6 +199,7 @@ def test_a_confounder_on_one_row_per_subject_holds_for_all_its_rows():
     assert_allclose(once.params, vcm(designs.cohort(np.random.default_rng(0))).params)
 
 
+@pytest.mark.stored_draws  # other draws may leave no window singular
 def test_windows_widen_until_a_rare_level_can_be_estimated():
     data = designs.cohort(np.random.default_rng(0), 400)
     rank = data.groupby("t")["u"].rank()

@@ -14,6 +14,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.errors import ConvergenceError
 from calme._core.messages import Notes
+from calme._core.numerics.memory import keep_freed_memory
 from calme._core.progress import progress_bar
 
 #: Computes one row of statistics per generator. A row with a NaN has failed.
@@ -155,18 +156,10 @@ def _on_cluster_counts(
 
 
 def _run_chunk(replicator: Replicator, seed: int, chunk: range) -> Array:
-    _keep_freed_memory()
+    keep_freed_memory()  # in a worker too
     generators = [np.random.default_rng([seed, k]) for k in chunk]
     with np.errstate(all="ignore"):  # what goes wrong becomes a failed replicate
         return replicator(generators)
-
-
-def _keep_freed_memory() -> None:
-    """glibc gives freed memory back to the system until it has seen a larger block freed.
-
-    Faulting the working arrays in again would take up to a third of the run.
-    """
-    np.empty(2 * _CHUNK_SIZE)
 
 
 def _report_failures(draws: Draws, notes: Notes) -> None:

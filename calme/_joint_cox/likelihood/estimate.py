@@ -9,6 +9,7 @@ import numpy as np
 from calme._core.arrays import Array
 from calme._core.numerics.curvature import absolute_inverse
 from calme._core.numerics.groups import Groups
+from calme._core.numerics.memory import keep_freed_memory
 from calme._core.numerics.mixed import MixedProblem
 from calme._core.outcomes.glmm.rules import Rule
 from calme._core.progress import progress_bar
@@ -66,6 +67,7 @@ def maximise_likelihood(
     data: FollowUp, progress: bool | None = None
 ) -> JointMaximum | None:
     """None if the search does not converge."""
+    keep_freed_memory()
     model = JointModel.of(data)
     blocks, theta = list(model.blocks(data, model.rule())), _start(model, data)
     bar = progress_bar("Joint likelihood", None, "step", progress)

@@ -13,7 +13,10 @@ import pytest
 import calme
 
 # The Cox model's times are the linear models' response, which has no constant ratio.
-pytestmark = pytest.mark.filterwarnings("ignore:Hazards are not proportional")
+# Three bins keep the fits quick, and may be too wide.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:(Hazards are not prop|The bins are too)"
+)
 
 COLUMNS = ["y", "x", "age", "arm", "u", "t", "id", "end"]
 
@@ -240,7 +243,7 @@ def test_any_table_and_column_types(model, clean, kind):
     fit = model.fit(data)
     assert_same(fit, clean)
     np.testing.assert_allclose(
-        fit.predict(data)[: len(DATA)], clean.predict(DATA), 1e-6
+        fit.predict(data)[: len(DATA)], clean.predict(DATA), 1e-6, 1e-6
     )
 
 

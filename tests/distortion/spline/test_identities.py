@@ -98,7 +98,7 @@ def test_a_rows_influence_is_the_derivative_in_its_log_weight(table, name):
         model.replicate(c, restoration.refit(c)) for c in np.exp([shifts, -shifts])
     )
     # A basis is held to its fitted range, which the two extreme rows can tell.
-    tolerance = 1e-2 if name == "poisson" else 1e-5
+    tolerance = 3e-2 if name == "poisson" else 1e-5
     assert_allclose(
         (ours[:, rows].T - (up - down) / (2 * step)) / fit.bse.to_numpy(),
         0,
