@@ -14,6 +14,7 @@ from scipy import sparse, special
 from scipy.interpolate import BSpline
 
 from calme._core.arrays import Array
+from calme._core.numerics.blocks import row_blocks
 
 DEFAULT_SIZE = 10
 #: An axis with a smaller share of the first one's mean square does not show in the rows.
@@ -73,20 +74,24 @@ class PenalisedBasis:
 
         ``residuals`` are the derivatives of the log likelihood in each row's curve.
         """
-        k = self.k
-        both = sparse.hstack(
-            [self._splines(values, n) for n in (k, self.finer_size)], "csr"
-        )
-        gram = (both.T @ both).toarray() / len(values)
+        k, size = self.k, self.k + self.finer_size
+        gram, products = np.zeros((2, size, size))
+        sums = np.zeros(size)
+        for rows in row_blocks(len(values)):
+            both = np.hstack(
+                [self._splines(values[rows], n).toarray() for n in (k, self.finer_size)]
+            )
+            terms = both * residuals[rows, None]
+            gram += both.T @ both / len(values)
+            products += terms.T @ terms
+            sums += residuals[rows] @ both
         explained = np.linalg.lstsq(gram[:k, :k], gram[:k, k:], rcond=1e-12)[0]
         added = np.vstack([-explained, np.eye(self.finer_size)])
         squares, axes = np.linalg.eigh(added.T @ gram @ added)
         added = added @ axes[:, squares > 1e-7]
         if not added.size:
             return 1.0
-        terms = sparse.diags(residuals) @ both
-        score = np.asarray(terms.sum(axis=0)).ravel() @ added
-        variance = added.T @ (terms.T @ terms).toarray() @ added
+        score, variance = sums @ added, added.T @ products @ added
         statistic = score @ np.linalg.lstsq(variance, score, rcond=1e-10)[0]
         return float(special.chdtrc(len(score), max(statistic, 0)))
 

@@ -27,7 +27,7 @@ _ROUNDING = 1e-9
 def build_cox_design(formula: Formula, study: Study) -> JointDesign:
     _check_formulas(study)
     link, read = study.link(keep_unread=True)
-    link = link.renumbered(np.unique(link.of_rows[link.of_rows >= 0]))
+    link = link.renumbered(np.flatnonzero(np.bincount(link.of_rows[link.of_rows >= 0])))
     subjects = study.subject_frame(link.of_rows)
     survival = learn_survival(study.response, subjects, study.notes)
     visits = tuple(

@@ -27,7 +27,9 @@ class Spells:
     def of(cls, data: FollowUp) -> "Spells":
         # Complex numbers sort by their real part, and then by their imaginary one.
         keys = [readings.subject + 1j * readings.time for readings in data.readings]
-        visits = np.unique(np.concatenate(keys))
+        # Each marker's are in order, which a stable sort uses and np.unique does not.
+        visits = np.sort(np.concatenate(keys), kind="stable")
+        visits = visits[np.diff(visits, prepend=-1) != 0]
         visits = visits[
             visits.imag < data.time[visits.real.astype(np.intp)] * (1 - _ROUNDING)
         ]

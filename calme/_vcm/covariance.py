@@ -12,6 +12,7 @@ from scipy import sparse, special
 
 from calme._core.arrays import Array
 from calme._core.inference.sandwich import row_variances
+from calme._core.numerics.blocks import row_blocks
 from calme._vcm.posterior import spline_posterior
 from calme._vcm.time_groups import TimeGroups
 
@@ -59,7 +60,7 @@ class RawCovariance:
         """``subject`` is (n,), the code of each row's subject."""
         weights, groups, p = influences.weights, times.groups, len(influences.weights)
         seen = _by_subject(np.ones((1, len(subject))), times, subject).sign()
-        overlap = (seen.T @ seen).toarray() / np.sqrt(
+        overlap = _cross_products(seen) / np.sqrt(
             np.outer(times.subjects, times.subjects)
         )
         factors = groups.sums(weights.T**2)
@@ -147,7 +148,7 @@ def _sandwich(
     at_own_time = influences.weights * influences.residuals + influences.in_average
     own = _by_subject(at_own_time, times, subject)
     kept, p = 1 - np.minimum(influences.leverage, _MOST_LEVERAGE), len(at_own_time)
-    products = (own.T @ own).toarray()
+    products = _cross_products(own)
     products /= np.tile(np.outer(kept, kept) ** ((1 - overlap) / 2), (p, p))
     if influences.shared is not None:
         scores, effects = influences.shared
@@ -157,6 +158,15 @@ def _sandwich(
         cross = own.T @ shared @ effects.T
         products += cross + cross.T + effects @ (shared.T @ shared) @ effects.T
     return products
+
+
+def _cross_products(matrix: sparse.csr_array) -> Array:
+    """A'A, by blocks of rows: the whole product reads them in no order, and is slower."""
+    total = np.zeros((matrix.shape[1],) * 2)
+    for rows in row_blocks(matrix.shape[0]):
+        block = matrix[rows]
+        total += (block.T @ block).toarray()
+    return total
 
 
 def _by_subject(values: Array, times: TimeGroups, subject: Array) -> sparse.csr_array:
