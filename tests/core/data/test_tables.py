@@ -129,7 +129,9 @@ def clean(model):
 
 def assert_same(fit, expected):
     """The estimates and their SEs, seeded bootstrap ones included."""
-    np.testing.assert_allclose(fit.params, expected.params, rtol=1e-6)
+    # In SEs, as a coefficient near zero has no relative precision.
+    shifts = (np.asarray(fit.params) - expected.params) / expected.bse
+    np.testing.assert_allclose(shifts, 0, atol=1e-5)
     np.testing.assert_allclose(fit.bse, expected.bse, rtol=1e-5)
 
 
