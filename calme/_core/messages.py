@@ -45,9 +45,11 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def listing(names: Iterable[object], last: str = "and", most: int = 8) -> str:
+def listing(
+    names: Iterable[object], last: str = "and", most: int = 8, *, quote: str = "'"
+) -> str:
     """``'a', 'b' and 'c'``, cut short after ``most`` names."""
-    quoted = [f"'{name}'" for name in names]
+    quoted = [f"{quote}{name}{quote}" for name in names]
     if len(quoted) > most:
         quoted[most:] = [f"{len(quoted) - most:,} more"]
     head = ", ".join(quoted[:-1])

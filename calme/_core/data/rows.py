@@ -45,7 +45,7 @@ def row_ranges(numbers: np.ndarray) -> str:
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
     texts = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs]
     noun = "row" if len(numbers) == 1 else "rows"
-    return f"{noun} {listing(texts, most=5)}".replace("'", "")
+    return f"{noun} {listing(texts, most=5, quote='')}"
 
 
 def describe_row(index: pd.Index, position: int, origin: Origin | None = None) -> str:

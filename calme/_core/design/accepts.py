@@ -75,7 +75,7 @@ def check_accepted(model: str, formula: Formula, family: Family = GAUSSIAN) -> N
     for part in parts:
         if part not in accepts.parts:
             others = [f"calme.{m}" for m, a in ACCEPTS.items() if part in a.parts]
-            takers = listing(others, "or").replace("'", "")
+            takers = listing(others, "or", quote="")
             cure = accepts.cures.get(part, f"That belongs to {takers}.")
             raise FormulaError(f"calme.{model} takes no {part}. {cure}")
     if "confounder" in parts and "me()" in parts:
